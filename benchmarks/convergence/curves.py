@@ -3,7 +3,7 @@
 import json
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -42,10 +42,8 @@ def store(run: Run, curve: list[Point]) -> None:
         file.write(json.dumps({"run": asdict(run), "curve": curve}, separators=(",", ":")) + "\n")
 
 
-def train(
-    run: Run, data: Path, hopeless: Callable[[Point], bool] = lambda point: False
-) -> list[Point]:
-    """The curve of `run`. It ends early if the run diverges, or when `hopeless` says so."""
+def train(run: Run, data: Path) -> Iterator[Point]:
+    """The curve of `run`, trained as far as it is read. It ends early if the run diverges."""
     pair, method = (PAIRS | OTHER_PAIRS)[run.pair], METHODS[run.method]
     task, splits = load(pair, data, run.seed, method.calibrates)
     examples, loaded = splits["train"], task.loaded
@@ -71,7 +69,7 @@ def train(
         figures = [score.get(name, 0.0) for score in scores for name in ("loss", "accuracy")]
         return [passes, *(round(figure, 4) for figure in figures)]
 
-    curve = [measure()]
+    yield (start := measure())
     for checkpoint in [*(c for c in _CHECKPOINTS if c < run.budget), run.budget]:
         while passes < checkpoint:
             batch = task.collate([examples[row] for row in order.rows(step)])
@@ -80,9 +78,9 @@ def train(
                 try:
                     optimizer.step(closure)
                 except RuntimeWarning:
-                    return [*curve, [passes, math.inf, 0.0, math.inf, 0.0]]
+                    yield [passes, math.inf, 0.0, math.inf, 0.0]
+                    return
             step += 1
-        curve.append(measure())
-        if not curve[-1][1] < _DIVERGED * curve[0][1] or hopeless(curve[-1]):
-            break
-    return curve
+        yield (point := measure())
+        if not point[1] < _DIVERGED * start[1]:
+            return

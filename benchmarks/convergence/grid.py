@@ -7,8 +7,11 @@ from pathlib import Path
 from curves import Point, Run, store, stored, train
 from methods import METHODS
 
-# A larger rate that is behind a smaller one after this many passes will not catch up.
-_PATIENCE = 1000
+# As shares of the budget: where rates are compared to find the one that runs in full first, and how
+# long a larger and a smaller rate than the best run at least.
+_HEATS = (0.1, 1 / 3)
+_PATIENCE_WITH_LARGER = 0.2
+_PATIENCE_WITH_SMALLER = 1 / 3
 
 
 def rate(index: int) -> float:
@@ -37,26 +40,70 @@ def best_rate(pair: str, method: str) -> float | None:
     return best if best in rates[1:-1] else None
 
 
+class _Trial:
+    """A curve that is stored, or trained only as far as it is needed."""
+
+    def __init__(self, run: Run, data: Path) -> None:
+        self.run = run
+        self.curve: list[Point] = []
+        self._points = iter(stored().get(run) or train(run, data))
+
+    def advance(self) -> bool:
+        point = next(self._points, None)
+        if point is not None:
+            self.curve.append(point)
+        return point is not None
+
+    def loss_at(self, passes: float) -> float:
+        while not (self.curve and self.curve[-1][0] >= passes):
+            if not self.advance():
+                return math.inf
+        return next(point[1] for point in self.curve if point[0] >= passes)
+
+    def loses_to(self, best: "_Trial") -> bool:
+        while not self._hopeless(best) and self.advance():
+            pass
+        return final_loss(self.run, self.curve) >= final_loss(best.run, best.curve)
+
+    def _hopeless(self, best: "_Trial") -> bool:
+        """A larger rate is 5% behind; a smaller one would lose even if it kept up its pace."""
+        if not self.curve:
+            return False
+        (passes, loss, *_), budget = self.curve[-1], self.run.budget
+        if self.run.lr > best.run.lr:
+            return passes >= _PATIENCE_WITH_LARGER * budget and loss > 1.05 * best.loss_at(passes)
+        if passes < _PATIENCE_WITH_SMALLER * budget:
+            return False
+        then, earlier, *_ = [point for point in self.curve if point[0] <= 0.51 * passes][-1]
+        pace = max(0.0, earlier - loss) / (passes - then)
+        return loss - pace * (budget - passes) > best.loss_at(budget)
+
+
 def tune(pair: str, method: str, guess: float, data: Path, log: Callable[..., None]) -> float:
-    def loss(index: int) -> float:
-        run, curves = trial(pair, method, rate(index)), stored()
-        if run not in curves:
-            smaller = curves.get(trial(pair, method, rate(index - 1)), [])
+    """The best rate. Short heats find the likely one, which its neighbours must then beat."""
+    if (known := best_rate(pair, method)) is not None:
+        return known
+    trials: dict[int, _Trial] = {}
 
-            def hopeless(point: Point) -> bool:
-                rival = next((p for p in smaller if p[0] == point[0]), None)
-                return point[0] >= _PATIENCE and rival is not None and point[1] > 1.05 * rival[1]
+    def at(index: int) -> _Trial:
+        if index not in trials:
+            trials[index] = _Trial(trial(pair, method, rate(index)), data)
+        return trials[index]
 
-            curves[run] = train(run, data, hopeless)
-            store(run, curves[run])
-            log(run, curves[run])
-        return final_loss(run, curves[run])
-
-    index = round(2 * math.log10(guess))
-    while loss(index) == math.inf:
-        index -= 1
-    while loss(index + 1) < loss(index):
+    index, budget = round(2 * math.log10(guess)), METHODS[method].budget
+    early, late = (share * budget for share in _HEATS)
+    while at(index + 1).loss_at(early) < at(index).loss_at(early):
         index += 1
-    while loss(index - 1) < loss(index):
+    while at(index).loss_at(late) == math.inf or (
+        at(index - 1).loss_at(late) < at(index).loss_at(late)
+    ):
         index -= 1
+    at(index).loss_at(budget)
+    for way in (-1, 1):
+        while not at(index + way).loses_to(at(index)):
+            index += way
+    for tried in trials.values():
+        if tried.run not in stored():
+            store(tried.run, tried.curve)
+            log(tried.run, tried.curve)
     return rate(index)

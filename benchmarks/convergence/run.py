@@ -15,8 +15,9 @@ from pairs import OTHER_PAIRS, PAIRS
 # Where MeZO's grid starts: near 0.04 / tr H of the untouched model.
 _FIRST_RATES = {
     "distilbert-sst2": 1e-5,
-    "t5-sst2": 3e-5,
-    "lora-sst2": 1e-4,
+    "t5-sst2": 1e-4,
+    "lora-sst2": 1e-3,
+    "distilbert-trec": 1e-5,
 }
 _FIRST_RATE = 3e-6
 
@@ -43,7 +44,7 @@ def main() -> None:
                 settings = {"lr": rate, "budget": METHODS[method].budget}
             for run in (Run(pair, method, seed=seed, **settings) for seed in arguments.seeds):
                 if run not in stored():
-                    curve = train(run, arguments.data)
+                    curve = list(train(run, arguments.data))
                     store(run, curve)
                     log(run, curve)
     report.print_table()
