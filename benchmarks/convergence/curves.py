@@ -67,6 +67,7 @@ def train(run: Run, data: Path) -> Iterator[Point]:
         with loaded.autocast():
             scores = [evaluate_examples(task, splits[name], 32) for name in ("choose", "report")]
         figures = [score.get(name, 0.0) for score in scores for name in ("loss", "accuracy")]
+        print(run, f"after {passes} passes: {figures[0]:.3f}", flush=True)
         return [passes, *(round(figure, 4) for figure in figures)]
 
     yield (start := measure())

@@ -1,7 +1,6 @@
 """Tuning a baseline: a grid of learning rates that grows until its best is not at an edge."""
 
 import math
-from collections.abc import Callable
 from pathlib import Path
 
 from curves import Point, Run, store, stored, train
@@ -52,7 +51,13 @@ class _Trial:
         point = next(self._points, None)
         if point is not None:
             self.curve.append(point)
+            if point[0] >= self.run.budget:
+                self.keep()
         return point is not None
+
+    def keep(self) -> None:
+        if self.run not in stored():
+            store(self.run, self.curve)
 
     def loss_at(self, passes: float) -> float:
         while not (self.curve and self.curve[-1][0] >= passes):
@@ -79,7 +84,7 @@ class _Trial:
         return loss - pace * (budget - passes) > best.loss_at(budget)
 
 
-def tune(pair: str, method: str, guess: float, data: Path, log: Callable[..., None]) -> float:
+def tune(pair: str, method: str, guess: float, data: Path) -> float:
     """The best rate. Short heats find the likely one, which its neighbours must then beat."""
     if (known := best_rate(pair, method)) is not None:
         return known
@@ -103,7 +108,5 @@ def tune(pair: str, method: str, guess: float, data: Path, log: Callable[..., No
         while not at(index + way).loses_to(at(index)):
             index += way
     for tried in trials.values():
-        if tried.run not in stored():
-            store(tried.run, tried.curve)
-            log(tried.run, tried.curve)
+        tried.keep()
     return rate(index)

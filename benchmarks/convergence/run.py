@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import report
-from curves import Point, Run, store, stored, train
+from curves import Run, store, stored, train
 from grid import tune
 from methods import METHODS
 from pairs import OTHER_PAIRS, PAIRS
@@ -20,10 +20,6 @@ _FIRST_RATES = {
     "distilbert-trec": 1e-5,
 }
 _FIRST_RATE = 3e-6
-
-
-def log(run: Run, curve: list[Point]) -> None:
-    print(run, [point[1] for point in curve], flush=True)
 
 
 def main() -> None:
@@ -40,13 +36,11 @@ def main() -> None:
             settings = {"budget": arguments.passes}
             if multiple := METHODS[method].rate_over_mezo:
                 first = multiple * _FIRST_RATES.get(pair, _FIRST_RATE)
-                rate = tune(pair, method, first, arguments.data, log)
+                rate = tune(pair, method, first, arguments.data)
                 settings = {"lr": rate, "budget": METHODS[method].budget}
             for run in (Run(pair, method, seed=seed, **settings) for seed in arguments.seeds):
                 if run not in stored():
-                    curve = list(train(run, arguments.data))
-                    store(run, curve)
-                    log(run, curve)
+                    store(run, list(train(run, arguments.data)))
     report.print_table()
     if arguments.figure:
         report.plot(arguments.figure)
