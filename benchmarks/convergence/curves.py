@@ -45,13 +45,13 @@ def store(run: Run, curve: list[Point]) -> None:
 def train(run: Run, data: Path) -> Iterator[Point]:
     """The curve of `run`, trained as far as it is read. It ends early if the run diverges."""
     pair, method = (PAIRS | OTHER_PAIRS)[run.pair], METHODS[run.method]
-    task, splits = load(pair, data, run.seed, method.calibrates)
+    task, splits = load(pair, data, run.seed, method.aided)
     examples, loaded = splits["train"], task.loaded
     order = BatchOrder(
         len(examples),
         pair.batch_size,
         run.seed,
-        strata=task.strata(examples) if method.balances else None,
+        strata=task.strata(examples) if method.aided else None,
         lengths=task.lengths(examples),
     )
     optimizer = method.build([parameter for _, parameter in loaded.trainable()], run.lr, run.seed)
@@ -61,7 +61,7 @@ def train(run: Run, data: Path) -> Iterator[Point]:
         nonlocal passes
         passes += 1
         with loaded.autocast():
-            return task.objective([batch])
+            return pair.loss_factor * task.objective([batch])
 
     def measure() -> Point:
         with loaded.autocast():

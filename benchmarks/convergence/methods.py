@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from ablations import CurvatureOnly, PrioritiesOnly
 from baselines import FZOO, Backpropagation, HiZOO
 
 from zo_precond import MeZO, ZOPrecondOptimizer
@@ -14,23 +15,22 @@ BUDGET = 3000
 
 @dataclass(frozen=True)
 class Method:
-    """`calibrates` and `balances` are the recipe's two aids, which any optimizer could use.
+    """`aided` is with the recipe's calibrated label words and balanced batches.
 
     A baseline has `rate_over_mezo`: where its grid of rates starts, as a multiple of MeZO's.
     """
 
     title: str
     build: Callable[[list[torch.nn.Parameter], Any, int], torch.optim.Optimizer]
-    calibrates: bool = False
-    balances: bool = False
+    aided: bool = False
     rate_over_mezo: float | None = None
     budget: int = BUDGET
 
 
-def _ours(**settings: Any) -> Callable[..., torch.optim.Optimizer]:
+def _ours(kind: Any = ZOPrecondOptimizer, **settings: Any) -> Callable[..., torch.optim.Optimizer]:
     def build(parameters: Any, lr: float | None, seed: int) -> torch.optim.Optimizer:
         rate = {} if lr is None else {"lr": lr}
-        return ZOPrecondOptimizer(parameters, seed=seed, **rate, **settings)
+        return kind(parameters, seed=seed, **rate, **settings)
 
     return build
 
@@ -45,12 +45,10 @@ METHODS = {
     "fzoo": Method("FZOO", _baseline(FZOO), rate_over_mezo=30),
     # Longer runs of backpropagation only overfit these few rows.
     "adamw": Method("AdamW", _baseline(Backpropagation), rate_over_mezo=3, budget=100),
-    "recipe": Method("Recipe", _ours(), calibrates=True, balances=True),
-    "recipe-none": Method(
-        'Recipe, preconditioner "none"',
-        _ours(preconditioner="none"),
-        calibrates=True,
-        balances=True,
-    ),
+    "mezo-aided": Method("MeZO with the aids", _baseline(MeZO), aided=True, rate_over_mezo=1),
+    "recipe": Method("Recipe", _ours(), aided=True),
+    "recipe-none": Method("Recipe, Σ = 1", _ours(preconditioner="none"), aided=True),
+    "recipe-curvature": Method("Recipe, Σ from curvature", _ours(CurvatureOnly), aided=True),
+    "recipe-priorities": Method("Recipe, Σ from priorities", _ours(PrioritiesOnly), aided=True),
     "bare": Method("Bare optimizer", _ours()),
 }

@@ -2,7 +2,7 @@
 
 import json
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ class Pair:
     held_out: int = 192
     batch_size: int = 16
     column: str = "sentence"
+    loss_factor: float = 1.0
 
 
 _GPT, _BERT = {"name": "distilbert/distilgpt2"}, {"name": "distilbert/distilbert-base-uncased"}
@@ -60,6 +61,9 @@ PAIRS = {
 OTHER_PAIRS = {
     "distilgpt2-sst2-fp32": Pair(_GPT | {"dtype": "float32"}, "sst2", _CAUSAL, 10),
     "distilgpt2-sst2-bf16": Pair(_GPT | {"dtype": "bfloat16"}, "sst2", _CAUSAL, 10),
+    "distilbert-sst2-batch4": replace(PAIRS["distilbert-sst2"], batch_size=4),
+    "distilbert-sst2-batch64": replace(PAIRS["distilbert-sst2"], batch_size=64),
+    "distilbert-sst2-loss1000": replace(PAIRS["distilbert-sst2"], loss_factor=1000.0),
     "roberta-sst2": Pair({"name": "FacebookAI/roberta-base"}, "sst2", _MASKED, 10),
 }
 

@@ -1,7 +1,9 @@
-"""The stored curves as a table and a figure, on the rows that chose nothing."""
+"""The stored curves as tables and a figure, on the rows that chose nothing."""
 
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from statistics import geometric_mean
 
 import numpy as np
 from curves import stored
@@ -9,51 +11,102 @@ from grid import best_rate
 from methods import METHODS
 from pairs import OTHER_PAIRS, PAIRS
 
+# A method of ours, and its rivals, of which the best counts.
+_CONTESTS = {
+    "Recipe against MeZO": ("recipe", ["mezo"]),
+    "Bare optimizer against MeZO": ("bare", ["mezo"]),
+    "Recipe against MeZO with the aids": ("recipe", ["mezo-aided"]),
+    "Recipe against HiZOO or FZOO": ("recipe", ["hizoo", "fzoo"]),
+    "Recipe against Σ = 1": ("recipe", ["recipe-none"]),
+}
 
-def mean_curve(pair: str, method: str) -> tuple[np.ndarray, int] | None:
-    """Passes, loss and accuracy, averaged over the longest runs' seeds; and how many those are."""
-    rate = best_rate(pair, method) if METHODS[method].rate_over_mezo else None
-    wanted = (pair, method, rate)
-    curves = [c for run, c in stored().items() if (run.pair, run.method, run.lr) == wanted]
-    if not curves:
+
+@dataclass(frozen=True)
+class Result:
+    """The mean over seeds at each evaluation, and each seed's last loss."""
+
+    passes: np.ndarray
+    losses: np.ndarray
+    accuracies: np.ndarray
+    last_losses: np.ndarray
+
+    def passes_to_reach(self, target: float) -> float | None:
+        """Where the loss first falls to `target`, on a straight line between two evaluations."""
+        points = zip(self.passes, self.losses, strict=True)
+        for (before, above), (after, below) in pairwise(points):
+            if below <= target < above:
+                return before + (after - before) * (above - target) / (above - below)
         return None
-    longest = [curve for curve in curves if len(curve) == max(map(len, curves))]
-    return np.mean(longest, axis=0)[:, [0, 3, 4]], len(longest)
 
 
-def passes_to_reach(curve: np.ndarray, target: float) -> float | None:
-    """Where the curve first falls to `target`, on a straight line between two evaluations."""
-    for (before, above, _), (after, below, _) in pairwise(curve):
-        if below <= target:
-            return before + (after - before) * max(0, above - target) / max(above - below, 1e-9)
-    return None
+def result(pair: str, method: str, lr: float | None = None) -> Result | None:
+    """A baseline at its best rate, or ours at `lr`, as far as all its seeds have run."""
+    if METHODS[method].rate_over_mezo:
+        lr = best_rate(pair, method)
+    runs = sorted(stored().items(), key=lambda item: item[0].budget)
+    by_seed = {r.seed: c for r, c in runs if (r.pair, r.method, r.lr) == (pair, method, lr)}
+    if not by_seed:
+        return None
+    shared = min(map(len, by_seed.values()))
+    curves = np.array([curve[:shared] for curve in by_seed.values()])
+    passes, _, _, losses, accuracies = curves.mean(axis=0).T
+    return Result(passes, losses, accuracies, curves[:, -1, 3])
 
 
-def print_table() -> None:
-    print("| Pair | Method | Seeds | Passes | Loss | Accuracy | Passes to MeZO's final loss |")
-    print("|---" * 7 + "|")
+def saving(pair: str, method: str, rivals: list[str]) -> float | None:
+    """The best rival's passes over ours to its last loss: 0 if ours never gets there."""
+    ours, theirs = result(pair, method), [result(pair, rival) for rival in rivals]
+    if ours is None or None in theirs:
+        return None
+    best = min(theirs, key=lambda rival: rival.losses[-1])
+    passes = ours.passes_to_reach(best.losses[-1])
+    return best.passes[-1] / passes if passes else 0.0
+
+
+def _print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|")
+
+
+def print_results() -> None:
+    _print_row("Pair", "Method", "Seeds", "Passes", "Loss", "Accuracy")
+    print("|---" * 6 + "|")
     for pair in PAIRS | OTHER_PAIRS:
-        baseline = mean_curve(pair, "mezo")
         for method, about in METHODS.items():
-            if (found := mean_curve(pair, method)) is None:
-                continue
-            (curve, seeds), name, speed = found, about.title, "–"
-            if about.rate_over_mezo:
-                name += f", lr {best_rate(pair, method):g}"
-            if baseline is not None and method not in ("mezo", "adamw"):
-                budget, target, _ = baseline[0][-1]
-                passes = passes_to_reach(curve, target)
-                speed = f"{passes:.0f} ({budget / passes:.1f}× fewer)" if passes else "not reached"
-            loss = f"{curve[0, 1]:.3f} → {curve[-1, 1]:.3f}"
-            accuracy = f"{curve[0, 2]:.2f} → {curve[-1, 2]:.2f}" if curve[-1, 2] else "–"
-            cells = (pair, name, seeds, f"{curve[-1, 0]:,.0f}", loss, accuracy, speed)
-            print("|", " | ".join(map(str, cells)), "|")
+            tried = {run.lr for run in stored() if (run.pair, run.method) == (pair, method)}
+            rates = [best_rate(pair, method)] if about.rate_over_mezo else tried
+            for lr in sorted(rates, key=lambda rate: rate or 0):
+                if (found := result(pair, method, lr)) is None:
+                    continue
+                name = about.title + (f", lr {lr:g}" if lr else "")
+                loss = f"{found.losses[0]:.3f} → {found.losses[-1]:.3f}"
+                if (seeds := len(found.last_losses)) > 1:
+                    loss += f" ({found.last_losses.min():.3f} to {found.last_losses.max():.3f})"
+                first, last = found.accuracies[[0, -1]]
+                accuracy = f"{first:.2f} → {last:.2f}" if last else "–"
+                _print_row(pair, name, seeds, f"{found.passes[-1]:,.0f}", loss, accuracy)
+
+
+def print_savings() -> None:
+    """How many times fewer passes we take to a rival's last loss."""
+    pairs = [pair for pair in [*PAIRS, "roberta-sst2"] if result(pair, "recipe")]
+    _print_row("Times fewer passes", *pairs, "Geometric mean")
+    print("|---" * (len(pairs) + 2) + "|")
+    for title, (method, rivals) in _CONTESTS.items():
+        ratios = {pair: saving(pair, method, rivals) for pair in pairs}
+        known = [ratio for pair, ratio in ratios.items() if ratio is not None and pair in PAIRS]
+        if not known:
+            continue
+        cells = [
+            "–" if ratio is None else f"{ratio:.1f}" if ratio else "not reached"
+            for ratio in ratios.values()
+        ]
+        _print_row(title, *cells, f"{geometric_mean(known):.1f}" if all(known) else "–")
 
 
 def plot(path: Path) -> None:
     from matplotlib.figure import Figure
 
-    pairs = [pair for pair in PAIRS | OTHER_PAIRS if mean_curve(pair, "mezo")]
+    pairs = [pair for pair in PAIRS | OTHER_PAIRS if result(pair, "mezo")]
     columns = min(3, len(pairs))
     rows = -(-len(pairs) // columns)
     figure = Figure(figsize=(max(8, 3.6 * columns), 3.2 * rows + 0.4), layout="constrained")
@@ -61,12 +114,13 @@ def plot(path: Path) -> None:
     for place, pair in enumerate(pairs, start=1):
         axes = figure.add_subplot(rows, columns, place)
         for colour, (method, about) in enumerate(METHODS.items()):
-            if (found := mean_curve(pair, method)) is None:
+            if (found := result(pair, method)) is None:
                 continue
             if method == "adamw":
-                lines[about.title] = axes.axhline(found[0][-1, 1], color="grey", linestyle="--")
+                lines[about.title] = axes.axhline(found.losses[-1], color="grey", linestyle="--")
             else:
-                (lines[about.title],) = axes.plot(*found[0].T[:2], ".-", color=f"C{colour}")
+                style = {"marker": ".", "color": f"C{colour}"}
+                (lines[about.title],) = axes.plot(found.passes, found.losses, **style)
         axes.set(title=pair, xlabel="Forward passes", ylabel="Validation loss")
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)

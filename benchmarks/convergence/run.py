@@ -26,14 +26,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="holds sst2/, trec/ and tinyshakespeare/")
     parser.add_argument("--pairs", nargs="+", choices=PAIRS | OTHER_PAIRS, default=list(PAIRS))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["mezo", "recipe"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--passes", type=int, default=3000, help="for our own runs")
+    parser.add_argument("--lr", type=float, help="for our own runs, in place of the default")
     parser.add_argument("--figure", type=Path, help="where to draw the curves")
     arguments = parser.parse_args()
     for pair in arguments.pairs if arguments.data else ():
         for method in arguments.methods:
-            settings = {"budget": arguments.passes}
+            settings = {"lr": arguments.lr, "budget": arguments.passes}
             if multiple := METHODS[method].rate_over_mezo:
                 first = multiple * _FIRST_RATES.get(pair, _FIRST_RATE)
                 rate = tune(pair, method, first, arguments.data)
@@ -41,7 +42,9 @@ def main() -> None:
             for run in (Run(pair, method, seed=seed, **settings) for seed in arguments.seeds):
                 if run not in stored():
                     store(run, list(train(run, arguments.data)))
-    report.print_table()
+    report.print_results()
+    print()
+    report.print_savings()
     if arguments.figure:
         report.plot(arguments.figure)
 

@@ -64,6 +64,34 @@ def test_preconditioning_pays_where_one_tensor_holds_the_trace():
     assert loss_after("tensor") < 0.25 * loss_after("none")
 
 
+def probed_variances(bowl, optimizer):
+    """Σ by name, up to a factor: the squared shifts of a probe of all tensors at once."""
+    start, seen = {name: value.clone() for name, value in bowl.named_parameters()}, []
+
+    def closure():
+        if optimizer.phase == "step":
+            shifts = {name: value - start[name] for name, value in bowl.named_parameters()}
+            seen.append({name: shift.square().mean().item() for name, shift in shifts.items()})
+        return bowl()
+
+    optimizer.step(closure)
+    return seen[-1]
+
+
+@pytest.mark.parametrize("order", [list, reversed])
+def test_a_deep_network_favours_late_layers_and_biases(order):
+    bowl = Bowl({"bias": 1.0, "weight": 1.0}, layers=20).double()
+    sigma = probed_variances(bowl, ZOPrecondOptimizer(order(list(bowl.parameters()))))
+    assert 7 < sigma["layers.19.weight"] / sigma["layers.0.weight"] < 11
+    assert 4 < sigma["layers.10.bias"] / sigma["layers.10.weight"] < 6
+
+
+def test_a_shallow_network_goes_by_curvature_alone():
+    bowl = Bowl({"bias": 1.0, "weight": 1.0}, layers=3).double()
+    sigma = probed_variances(bowl, ZOPrecondOptimizer(bowl.parameters()))
+    assert max(sigma.values()) == pytest.approx(min(sigma.values()))
+
+
 def test_estimates_follow_a_changing_loss():
     bowl = Bowl({"a": 1.0, "b": 100.0, "c": 10.0})
     optimizer = ZOPrecondOptimizer(bowl.parameters(), lr=0)

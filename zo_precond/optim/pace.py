@@ -19,6 +19,10 @@ _TRACE_MEMORY = 7
 _TRAVEL_SCALE = 1.5
 # Curvature is trusted as far as it would raise the loss by this share.
 _TRUSTED_SHARE = 0.4
+# Until steps keep their promises, a large model's move goes this part of that way. An odd batch has
+# steep slopes, and later steps undo the random part of a long move only where weights are few.
+_UNPROVEN_REACH = 1 / 7
+_FEW_WEIGHTS = 1000
 _BRAKE_RELEASE = 1.002
 # Trust grows while the loss falls by these shares of what steps promise, and multiplies the step
 # once it is past 1. Under noisy batches that takes a run of luck; on a fixed loss, a few steps.
@@ -88,7 +92,7 @@ def note_steps(state: State, loss: float, probes: Sequence[float], most: float) 
 
 
 def coefficients(
-    state: State, slopes: Sequence[float], lr: float, least: float, most: float
+    state: State, slopes: Sequence[float], lr: float, least: float, most: float, dim: int
 ) -> list[float]:
     """slope / tr(ΣH) for each direction, damped by travel and the brake, and raised by trust.
 
@@ -99,8 +103,11 @@ def coefficients(
     if not length:
         return [0.0] * len(slopes)
     reach = max(least, _distance(state, _TRUSTED_SHARE * state.loss_scale, most))
+    trust = max(1.0, state.trust)
+    if not state.stepped:  # There a short move would change nothing.
+        reach *= min(1.0, trust * max(_UNPROVEN_REACH, math.sqrt(_FEW_WEIGHTS / dim)))
     damping = state.brake / (1 + state.travel / _TRAVEL_SCALE)
-    rate = damping / max(state.trace / max(1.0, state.trust), DEFAULT_LR * length / reach)
+    rate = damping / max(state.trace / trust, DEFAULT_LR * length / reach)
     state.promise = lr * rate * length * length
     state.travel += state.promise / state.largest_loss_scale
     return [rate * slope for slope in slopes]

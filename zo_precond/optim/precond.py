@@ -200,7 +200,8 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         slopes = [difference / alpha for difference in _differences(probes, behind)]
         lr = max(float(group["lr"]) for group in self.param_groups)
         pace.note_loss(state, loss, max(abs(probe - loss) for probe in probes))
-        coefficients = pace.coefficients(state, slopes, lr, alpha, most)
+        dim = sum(weight.size for weight in weights)
+        coefficients = pace.coefficients(state, slopes, lr, alpha, most, dim)
         state.trace *= change
         state.age += 1
         return Move(loss, coefficients, update_scales, "sign")

@@ -31,8 +31,9 @@ class State:
     # Σ^½, for each trained tensor or element, and the steps taken since it was first measured.
     scales: list[float] = field(default_factory=list)
     age: int = 0
-    # Each trained tensor's block. Then for each block or element, the estimate of its curvature
-    # and how much that rests on; for each block, its number of samples and its last probe's size.
+    # Each trained tensor's priority and block. For each block or element, the estimate of its
+    # curvature and how much that rests on; for each block, its samples and its last probe's size.
+    priorities: list[float] = field(default_factory=list)
     blocks: list[int] = field(default_factory=list)
     curvatures: list[float] = field(default_factory=list)
     evidence: list[float] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""One number a tensor: Σ_b = 1 / (tr H_b + the median of those traces)."""
+"""One number a tensor: Σ_b = its priority / (tr H_b + the median of those traces)."""
 
 import math
 import statistics
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from .blocks import MOST_BLOCKS, group_by_role
 from .curvature import Context, Preconditioner, second_differences
+from .priorities import priorities
 from .probe import Direction
 from .state import State
 from .weights import Weight
@@ -42,9 +43,10 @@ class TensorPreconditioner(Preconditioner):
 
     def start(self, context: Context) -> None:
         super().start(context)
-        state = context.state
+        state, names = context.state, context.passes.observer.parameter_names()
+        state.priorities = priorities(self._weights, names)
         if self._num_samples is None:
-            state.blocks = group_by_role(self._weights, context.passes.observer.parameter_names())
+            state.blocks = group_by_role(self._weights, names)
         else:
             state.blocks = list(range(len(self._weights)))
         count = max(state.blocks) + 1
@@ -116,7 +118,8 @@ class TensorPreconditioner(Preconditioner):
         least = [_FLATTEST * state.loss_scale / ceiling**2 for ceiling in context.ceilings]
         traces = [max(pair) for pair in zip(tensor_traces(state), least, strict=True)]
         damping = statistics.median_low(traces)
-        scales = [(trace + damping) ** -0.5 for trace in traces]
+        factors = state.priorities or [1.0] * len(traces)  # A stored state may have none.
+        scales = [(f / (trace + damping)) ** 0.5 for f, trace in zip(factors, traces, strict=True)]
         sizes = [weight.size for weight in self._weights]
         mean_square = sum(n * s**2 for n, s in zip(sizes, scales, strict=True)) / sum(sizes)
         scales = [_coarse(scale / math.sqrt(mean_square)) for scale in scales]

@@ -1,13 +1,9 @@
 """The benchmark's baselines against plain twins of their papers' rules."""
 
-import runpy
-from pathlib import Path
-
 import pytest
 import torch
+from baselines import ALPHA, FZOO, HiZOO
 
-BASELINES = runpy.run_path(Path(__file__).parents[2] / "benchmarks/convergence/baselines.py")
-ALPHA = BASELINES["ALPHA"]
 CURVATURES = torch.tensor([1.0, 4.0, 30.0, 200.0], dtype=torch.float64)
 
 
@@ -28,7 +24,7 @@ def visited_in_a_step(optimizer, x):
 
 def test_fzoo_divides_one_sided_differences_by_their_spread():
     x = torch.nn.Parameter(torch.ones(4, dtype=torch.float64))
-    optimizer = BASELINES["FZOO"]([x], 0.01)
+    optimizer = FZOO([x], 0.01)
     for _ in range(3):
         centre, *probes = visited_in_a_step(optimizer, x)
         signs = (torch.stack(probes) - centre) / ALPHA
@@ -40,7 +36,7 @@ def test_fzoo_divides_one_sided_differences_by_their_spread():
 
 def test_hizoo_probes_and_moves_by_its_running_hessian():
     x = torch.nn.Parameter(torch.ones(4, dtype=torch.float64))
-    optimizer = BASELINES["HiZOO"]([x], 1e-3)
+    optimizer = HiZOO([x], 1e-3)
     smoothing = optimizer.smoothing = 0.01
     hessian = torch.ones(4, dtype=torch.float64)
     for _ in range(4):

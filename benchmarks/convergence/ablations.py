@@ -1,0 +1,35 @@
+"""Our optimizer with one of the two factors of its Σ left out."""
+
+import math
+from collections.abc import Sequence
+
+from zo_precond import ZOPrecondOptimizer
+from zo_precond.optim.curvature import Context, Preconditioner
+from zo_precond.optim.priorities import priorities
+from zo_precond.optim.tensor_preconditioner import TensorPreconditioner
+from zo_precond.optim.weights import Weight
+
+
+class _Curvature(TensorPreconditioner):
+    def _rescale(self, context: Context) -> None:
+        context.state.priorities = []
+        super()._rescale(context)
+
+
+class _Priorities(Preconditioner):
+    def start(self, context: Context) -> None:
+        weights = context.passes.weights
+        factors = priorities(weights, context.passes.observer.parameter_names())
+        total = sum(weight.size * factor for weight, factor in zip(weights, factors, strict=True))
+        mean = total / sum(weight.size for weight in weights)
+        context.state.scales = [math.sqrt(factor / mean) for factor in factors]
+
+
+class CurvatureOnly(ZOPrecondOptimizer):
+    def _preconditioner(self, weights: Sequence[Weight]) -> Preconditioner:
+        return _Curvature(weights, None)
+
+
+class PrioritiesOnly(ZOPrecondOptimizer):
+    def _preconditioner(self, weights: Sequence[Weight]) -> Preconditioner:
+        return _Priorities()

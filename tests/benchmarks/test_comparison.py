@@ -1,0 +1,56 @@
+"""The search for a baseline's best rate, and the ratios that are reported, on made-up curves."""
+
+import math
+
+import curves
+import grid
+import pytest
+import report
+from curves import Run
+
+PAIR = "distilgpt2-sst2"
+PASSES = (0, 100, 300, 600, 1000, 1500, 2000, 3000)
+
+
+@pytest.fixture(autouse=True)
+def _no_stored_curves(tmp_path, monkeypatch):
+    monkeypatch.setattr(curves, "CURVES", tmp_path / "curves.jsonl")
+
+
+def noisy_descent(lr, passes):
+    """A larger rate falls faster, to a higher floor."""
+    return 0.3 + 3000 * lr + math.exp(-100 * lr * passes)
+
+
+@pytest.mark.parametrize("guess", [1e-7, 1e-5, 1e-3])
+def test_the_race_finds_the_rate_that_full_runs_would(guess, monkeypatch):
+    def train(run, data):
+        return ([n, noisy_descent(run.lr, n), 0, 0, 0] for n in PASSES)
+
+    monkeypatch.setattr(grid, "train", train)
+    best = min(map(grid.rate, range(-16, 0)), key=lambda lr: noisy_descent(lr, 3000))
+    assert grid.tune(PAIR, "mezo", guess, None) == grid.best_rate(PAIR, "mezo") == best
+    assert any(curve[-1][0] < 3000 for curve in curves.stored().values())
+
+
+def store_line(run, last_loss, chosen_by=0.5):
+    line = [[n, chosen_by, 0, 1 + (last_loss - 1) * n / 3000, 0] for n in PASSES]
+    curves.store(run, line)
+
+
+def store_grid(method, last_loss):
+    """The middle rate wins on the rows that choose, and loses on those that are reported."""
+    store_line(Run(PAIR, method, 1e-5), last_loss, chosen_by=0.4)
+    for lr in (3e-6, 3e-5):
+        store_line(Run(PAIR, method, lr), 0.01)
+
+
+def test_a_saving_is_against_the_best_rival_and_averages_the_seeds():
+    store_grid("hizoo", 0.9)
+    store_line(Run(PAIR, "recipe", seed=0), 0.1)
+    store_line(Run(PAIR, "recipe", seed=1), 0.3)
+    assert report.saving(PAIR, "recipe", ["hizoo", "fzoo"]) is None
+    store_grid("fzoo", 0.8)
+    assert report.saving(PAIR, "recipe", ["hizoo", "fzoo"]) == pytest.approx(4)
+    store_grid("mezo", 0.15)
+    assert report.saving(PAIR, "recipe", ["mezo"]) == 0
