@@ -100,8 +100,8 @@ def test_the_step_grows_on_a_fixed_loss_and_not_under_noisy_batches():
 
 @pytest.mark.parametrize("steepness", [1.0, 3.0])
 def test_a_steep_batch_does_not_lengthen_a_large_models_move(steepness):
-    x = nn.Parameter(torch.zeros(100_000))
-    ZOPrecondOptimizer([x]).step(lambda: 1 + x.square().sum() / 2 + steepness * x.sum())
+    x, gradient = nn.Parameter(torch.zeros(100_000)), steepness * torch.randn(100_000)
+    ZOPrecondOptimizer([x]).step(lambda: 1 + x.square().sum() / 2 + gradient @ x)
     # H = 1. With no limit, the move's xᵀHx would be near 0.1 or 1.
     assert x.square().sum().item() == pytest.approx(0.008, rel=0.3)
 
