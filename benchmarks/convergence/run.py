@@ -15,7 +15,7 @@ from pairs import OTHER_PAIRS, PAIRS
 # Where MeZO's grid starts: near 0.04 / tr H of the untouched model.
 _FIRST_RATES = {
     "distilbert-sst2": 1e-5,
-    "t5-sst2": 1e-4,
+    "t5-sst2": 3e-4,
     "lora-sst2": 1e-3,
     "distilbert-trec": 1e-5,
 }
