@@ -18,6 +18,7 @@ _FIRST_RATES = {
     "t5-sst2": 3e-4,
     "lora-sst2": 1e-3,
     "distilbert-trec": 1e-5,
+    "distilgpt2-shakespeare": 1e-5,
 }
 _FIRST_RATE = 3e-6
 

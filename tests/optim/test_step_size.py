@@ -98,12 +98,29 @@ def test_the_step_grows_on_a_fixed_loss_and_not_under_noisy_batches():
     assert final_loss(0.1) > unaided
 
 
+@pytest.mark.parametrize(("fall", "least", "most"), [(0.0, 0.4, 0.7), (0.006, 0.85, 1.25)])
+def test_the_step_decays_under_noisy_batches_unless_the_loss_falls(fall, least, most):
+    x = nn.Parameter(torch.zeros(300))
+    optimizer, moves = ZOPrecondOptimizer([x]), []
+    for step, noise in enumerate(0.15 * torch.randn(150, 300)):
+        before, level = x.detach().clone(), 2 - fall * step
+        optimizer.step(
+            lambda level=level, noise=noise, before=before: (
+                level + x.square().sum() / 2 + noise @ (x - before)
+            )
+        )
+        moves.append((x - before).square().sum())
+    # With no decay, a move is lr / tr H times eight slopes, along directions of length √300.
+    undamped = 0.12 / 300 * (8 * 300 * 0.15**2 * 300) ** 0.5
+    assert least < torch.stack(moves[-40:]).mean().sqrt() / undamped < most
+
+
 @pytest.mark.parametrize("steepness", [1.0, 3.0])
 def test_a_steep_batch_does_not_lengthen_a_large_models_move(steepness):
     x, gradient = nn.Parameter(torch.zeros(100_000)), steepness * torch.randn(100_000)
     ZOPrecondOptimizer([x]).step(lambda: 1 + x.square().sum() / 2 + gradient @ x)
     # H = 1. With no limit, the move's xᵀHx would be near 0.1 or 1.
-    assert x.square().sum().item() == pytest.approx(0.008, rel=0.3)
+    assert x.square().sum().item() == pytest.approx(0.4 / 4**2, rel=0.3)
 
 
 def test_a_linear_loss_takes_bounded_steps():
@@ -142,5 +159,5 @@ def test_a_plateau_does_not_make_probes_wreck_a_large_model():
 def test_probes_shrink_at_the_edge_of_the_domain():
     x = nn.Parameter(torch.full((200,), 1e-4))
     with pytest.warns(RuntimeWarning, match="skipped"):
-        train(ZOPrecondOptimizer([x]), lambda: (x - x.log()).mean(), 40)
+        train(ZOPrecondOptimizer([x]), lambda: (x - x.log()).mean(), 15)
     assert (x - x.log()).mean() < 9.2

@@ -223,7 +223,8 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             raise DivergenceError(
                 f"The loss was NaN or infinite in {state.skipped_in_a_row} steps in a row. The "
                 "likely cause is an lr or alpha that is too large, an overflow in float16 (try "
-                "bfloat16), or a batch that holds NaN or has no labelled token."
+                "bfloat16), a batch that holds NaN or has no labelled token, or weights that have "
+                "left the loss's domain."
             )
         warnings.warn(
             f"Step {state.step} is skipped: a forward pass gave a non-finite loss.",

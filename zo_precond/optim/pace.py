@@ -14,14 +14,18 @@ _SHARE = 0.004
 _NOISE_MULTIPLE = 4.0
 _TRACE_MEMORY = 7
 # The step falls as 1 / (1 + travel / this). Travel is the decrease that steps have promised, in
-# units of the loss. It stays near 1 unless noisy batches keep undoing them: then the step falls as
-# 1/√t, and the random part of the moves, which no later step takes back, almost stops growing.
+# units of the loss. Where noisy batches keep undoing them the step falls as 1/√t, and the random
+# part of the moves, which no later step takes back, almost stops growing.
 _TRAVEL_SCALE = 1.5
+# A new low of the smoothed loss takes back this many times as much travel, so that a task with much
+# left to learn keeps its step. Lows count once a few batches have been averaged.
+_PROGRESS_CREDIT = 6.0
+_STEPS_BEFORE_CREDIT = 5
 # Curvature is trusted as far as it would raise the loss by this share.
 _TRUSTED_SHARE = 0.4
 # Until steps keep their promises, a large model's move goes this part of that way. An odd batch has
 # steep slopes, and later steps undo the random part of a long move only where weights are few.
-_UNPROVEN_REACH = 1 / 7
+_UNPROVEN_REACH = 1 / 4
 _FEW_WEIGHTS = 1000
 _BRAKE_RELEASE = 1.002
 # Trust grows while the loss falls by these shares of what steps promise, and multiplies the step
@@ -126,6 +130,16 @@ def note_loss(state: State, loss: float, spread: float) -> None:
     state.caution **= 0.9
     _compare_with_promise(state, state.last_loss - loss)
     _brake_if_rising(state, loss)
+    _credit_progress(state)
+
+
+def _credit_progress(state: State) -> None:
+    if state.lowest_loss is None or state.age <= _STEPS_BEFORE_CREDIT:
+        state.lowest_loss = state.smooth_loss
+    elif (progress := state.lowest_loss - state.smooth_loss) > 0:
+        credit = _PROGRESS_CREDIT * progress / state.largest_loss_scale
+        state.travel = max(0.0, state.travel - credit)
+        state.lowest_loss = state.smooth_loss
 
 
 def _compare_with_promise(state: State, decrease: float) -> None:

@@ -58,6 +58,7 @@ class State:
     last_loss: float = 0.0
     smooth_loss: float = 0.0
     best_loss: float = 0.0
+    lowest_loss: float | None = None
     loss_noise: float = 0.0
 
     @classmethod
