@@ -37,12 +37,12 @@ def test_a_tensor_of_large_weights_learns_beside_small_ones(dtype):
 
 @pytest.mark.usefixtures("either_path")
 def test_a_network_ends_where_it_does_in_float32(dtype):
-    def final_loss(dtype, seed):
+    def decrease(dtype):
         model, closure = network(dtype)
-        return train(ZOPrecondOptimizer(model.parameters(), seed=seed), closure, 40)[-1]
+        losses = train(ZOPrecondOptimizer(model.parameters()), closure, 40)
+        return losses[0] - losses[-1]
 
-    half, full = (sum(final_loss(d, seed) for seed in range(3)) for d in (dtype, torch.float32))
-    assert half == pytest.approx(full, rel=0.25)
+    assert decrease(dtype) == pytest.approx(decrease(torch.float32), rel=0.02)
 
 
 def test_a_stiff_tensor_does_not_drown_the_others(dtype):
