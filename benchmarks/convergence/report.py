@@ -8,7 +8,7 @@ from statistics import geometric_mean
 import numpy as np
 from curves import stored
 from grid import best_rate
-from methods import METHODS
+from methods import BUDGET, METHODS
 from pairs import OTHER_PAIRS, PAIRS
 
 # A method of ours, and its rivals, of which the best counts.
@@ -84,6 +84,17 @@ def print_results() -> None:
                 first, last = found.accuracies[[0, -1]]
                 accuracy = f"{first:.2f} → {last:.2f}" if last else "–"
                 _print_row(pair, name, seeds, f"{found.passes[-1]:,.0f}", loss, accuracy)
+
+
+def print_long_runs() -> None:
+    for run, curve in stored().items():
+        if run.budget > BUDGET:
+            late = [point for point in curve if point[0] >= BUDGET or not point[0]]
+            print()
+            _print_row(f"{run.pair}, seed {run.seed}", *(f"{point[0]:,}" for point in late))
+            print("|---" * (len(late) + 1) + "|")
+            _print_row("Loss", *(f"{point[3]:.3f}" for point in late))
+            _print_row("Accuracy", *(f"{point[4]:.2f}" for point in late))
 
 
 def print_savings() -> None:

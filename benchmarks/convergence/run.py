@@ -46,6 +46,7 @@ def main() -> None:
     report.print_results()
     print()
     report.print_savings()
+    report.print_long_runs()
     if arguments.figure:
         report.plot(arguments.figure)
 

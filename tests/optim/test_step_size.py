@@ -41,6 +41,23 @@ def test_first_step_is_lr_over_the_trace(directions):
     torch.testing.assert_close(x.data, start - 0.05 / curvatures.sum() * slopes @ z)
 
 
+@pytest.mark.parametrize(("size", "share"), [(500, 0.004), (9000, 0.012), (200_000, 0.03)])
+def test_a_larger_model_is_probed_further(size, share):
+    x = nn.Parameter(torch.randn(size, dtype=torch.float64))
+    optimizer, probes = ZOPrecondOptimizer([x], lr=0, preconditioner="none"), []
+
+    def closure():
+        probes.append(float((x - centre).square().sum()))
+        return x.square().sum() / 2
+
+    centre = x.detach().clone()
+    optimizer.step(closure)
+    probes.clear()
+    loss = optimizer.step(closure)
+    # With H = 1, a probe's second difference is its squared length.
+    assert max(probes) == pytest.approx(share * float(loss), rel=0.01)
+
+
 def test_the_scale_of_the_loss_does_not_matter():
     def trained(factor):
         model, closure = network(torch.float64)

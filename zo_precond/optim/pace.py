@@ -12,6 +12,9 @@ DEFAULT_LR = 0.12
 # α="auto" aims at a second difference of this share of the loss, and this many times its noise.
 _SHARE = 0.004
 _NOISE_MULTIPLE = 4.0
+# A large model's share is up to this. Over a short probe, the kinks of its many ReLUs swamp the
+# second difference: tr(ΣH) then looks several times too large, and the step is as much too short.
+_LARGE_MODEL_SHARE = 0.03
 _TRACE_MEMORY = 7
 # The step falls as 1 / (1 + travel / this). Travel is the decrease that steps have promised, in
 # units of the loss. Where noisy batches keep undoing them the step falls as 1/√t, and the random
@@ -35,12 +38,15 @@ _TRUST_GROWTH = 1.25
 _TRUST_RANGE = (0.4, 16.0)
 
 
-def automatic_alpha(state: State, least: float, most: float) -> float:
-    return max(least, _distance(state, _wanted_difference(state), most) * state.caution)
+def automatic_alpha(state: State, least: float, most: float, dim: int) -> float:
+    share = _SHARE
+    if not state.stepped:
+        share = min(_LARGE_MODEL_SHARE, _SHARE * math.sqrt(max(1.0, dim / _FEW_WEIGHTS)))
+    return max(least, _distance(state, _wanted_difference(state, share), most) * state.caution)
 
 
-def _wanted_difference(state: State) -> float:
-    return max(_SHARE * state.loss_scale, _NOISE_MULTIPLE * state.rounding)
+def _wanted_difference(state: State, share: float = _SHARE) -> float:
+    return max(share * state.loss_scale, _NOISE_MULTIPLE * state.rounding)
 
 
 def probe_limit(state: State, dim: int) -> float:

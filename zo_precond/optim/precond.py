@@ -175,7 +175,8 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
 
         scales = preconditioner.scales(state)
         least, most = _alpha_limits(context, scales)
-        alpha = state.alpha = context.alpha or pace.automatic_alpha(state, least, most)
+        dim = sum(weight.size for weight in weights)
+        alpha = state.alpha = context.alpha or pace.automatic_alpha(state, least, most, dim)
         sizes, update_scales = _resolve(context, scales, alpha, least)
         directions = [
             Direction(self._key(state, Purpose.DIRECTION, number), sizes)
@@ -200,7 +201,6 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         slopes = [difference / alpha for difference in _differences(probes, behind)]
         lr = max(float(group["lr"]) for group in self.param_groups)
         pace.note_loss(state, loss, max(abs(probe - loss) for probe in probes))
-        dim = sum(weight.size for weight in weights)
         coefficients = pace.coefficients(state, slopes, lr, alpha, most, dim)
         state.trace *= change
         state.age += 1
@@ -259,6 +259,7 @@ def _resolve(
 def _find_trace(context: Context, scales: Sequence[Scale]) -> None:
     """The first samples of tr(ΣH). One that calls for a very different α is dropped."""
     passes, state = context.passes, context.state
+    dim = sum(weight.size for weight in passes.weights)
 
     def limits() -> tuple[float, float]:
         state.stepped = len(set(passes.received)) < len(passes.received) / 2
@@ -270,7 +271,7 @@ def _find_trace(context: Context, scales: Sequence[Scale]) -> None:
         state.trace = sum(
             s * s * t for s, t in zip(state.scales, tensor_traces(state), strict=True)
         )
-        alpha = pace.automatic_alpha(state, least, most)
+        alpha = pace.automatic_alpha(state, least, most, dim)
         state.trace_samples = 1
     for query in range(_MOST_FIRST_QUERIES):
         sizes, _ = _resolve(context, scales, alpha, least)
@@ -279,7 +280,7 @@ def _find_trace(context: Context, scales: Sequence[Scale]) -> None:
         if not difference and context.alpha is None:
             difference = pace.unseen_difference(state)
         pace.note_trace(state, difference / alpha**2)
-        better = context.alpha or pace.automatic_alpha(state, *limits())
+        better = context.alpha or pace.automatic_alpha(state, *limits(), dim)
         if not alpha / 4 < better < 4 * alpha:
             state.trace_samples = 0
         elif state.trace_samples >= _FIRST_TRACE_SAMPLES:
