@@ -16,6 +16,7 @@ _CONTESTS = {
     "Recipe against MeZO": ("recipe", ["mezo"]),
     "Bare optimizer against MeZO": ("bare", ["mezo"]),
     "Recipe against MeZO with the aids": ("recipe", ["mezo-aided"]),
+    "Recipe against FZOO": ("recipe", ["fzoo"]),
     "Recipe against HiZOO or FZOO": ("recipe", ["hizoo", "fzoo"]),
     "Recipe against Σ = 1": ("recipe", ["recipe-none"]),
 }
@@ -133,5 +134,5 @@ def plot(path: Path) -> None:
                 style = {"marker": ".", "color": f"C{colour}"}
                 (lines[about.title],) = axes.plot(found.passes, found.losses, **style)
         axes.set(title=pair, xlabel="Forward passes", ylabel="Validation loss")
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=6, frameon=False)
     figure.savefig(path, dpi=100)
