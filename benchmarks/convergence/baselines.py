@@ -4,6 +4,8 @@ import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numba
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -43,6 +45,23 @@ class FZOO(_Baseline):
         return Move(loss, coefficients, [1.0] * len(sizes), "sign")
 
 
+# HiZOO walks three model-sized arrays in every step: unfused, that takes longer than its passes.
+@numba.njit(error_model="numpy")
+def _over_root(noise: np.ndarray, hessian: np.ndarray) -> None:
+    for i in range(noise.size):
+        noise[i] /= np.sqrt(hessian[i])
+
+
+@numba.njit(error_model="numpy")
+def _hizoo_update(
+    values: np.ndarray, hessian: np.ndarray, shift: np.ndarray, keep: Any, gain: Any, rate: Any
+) -> None:
+    for i in range(values.size):
+        z = shift[i] * np.sqrt(hessian[i])
+        hessian[i] *= keep + gain * z * z
+        values[i] -= rate * z / np.sqrt(hessian[i])
+
+
 class HiZOO(_Baseline):
     """Zhao et al. (2024): Gaussian probes along z/√H, with a running estimate H for each weight.
 
@@ -54,7 +73,7 @@ class HiZOO(_Baseline):
     def __init__(self, params: ParamsT, lr: float, seed: int = 0) -> None:
         super().__init__(params, lr, seed)
         self.hessians = [torch.ones(parameter.numel()) for parameter in self._parameters()]
-        self._noises = [torch.empty_like(hessian) for hessian in self.hessians]
+        self._shifts = [torch.empty_like(hessian) for hessian in self.hessians]
         self._slope = self._curvature = 0.0
 
     def step(self, closure: Callable[[], Any] | None = None, *, weight: float = 1.0) -> Tensor:
@@ -62,11 +81,9 @@ class HiZOO(_Baseline):
         if self.last_update is None:
             return loss
         rate = self.param_groups[0]["lr"] * self._slope
-        for parameter, hessian, z in zip(
-            self._parameters(), self.hessians, self._noises, strict=True
-        ):
-            hessian *= z.square().mul_(self.smoothing * self._curvature).add_(1 - self.smoothing)
-            parameter.detach().sub_(z.div_(hessian.sqrt()).view_as(parameter), alpha=rate)
+        factors = np.float32([1 - self.smoothing, self.smoothing * self._curvature, rate])
+        for tensors in zip(self._parameters(), self.hessians, self._shifts, strict=True):
+            _hizoo_update(*(tensor.detach().view(-1).numpy() for tensor in tensors), *factors)
         return loss
 
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
@@ -81,9 +98,9 @@ class HiZOO(_Baseline):
         noise = Noise((self._key(state, Purpose.DIRECTION, 0),), (1.0,), "gaussian")
         shifts: dict[int, float | Tensor] = {}
         for weight in passes.weights:
-            z = self._noises[weight.index].zero_()
-            add_noise(z, z, noise, weight.offset)
-            shifts[weight.index] = self.hessians[weight.index].rsqrt().mul_(z)
+            shift = shifts[weight.index] = self._shifts[weight.index].zero_()
+            add_noise(shift, shift, noise, weight.offset)
+            _over_root(shift.numpy(), self.hessians[weight.index].numpy())
         direction = Direction(None, shifts)
         tickets = [passes.at(), passes.at(direction, ALPHA), passes.at(direction, -ALPHA)]
         loss, ahead, behind = passes.losses(tickets)

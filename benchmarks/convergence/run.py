@@ -8,7 +8,7 @@ from pathlib import Path
 
 import report
 from curves import Run, store, stored, train
-from grid import tune
+from grid import best_rate, tune
 from methods import METHODS
 from pairs import OTHER_PAIRS, PAIRS
 
@@ -37,8 +37,8 @@ def main() -> None:
         for method in arguments.methods:
             settings = {"lr": arguments.lr, "budget": arguments.passes}
             if multiple := METHODS[method].rate_over_mezo:
-                first = multiple * _FIRST_RATES.get(pair, _FIRST_RATE)
-                rate = tune(pair, method, first, arguments.data)
+                mezo_rate = best_rate(pair, "mezo") or _FIRST_RATES.get(pair, _FIRST_RATE)
+                rate = tune(pair, method, multiple * mezo_rate, arguments.data)
                 settings = {"lr": rate, "budget": METHODS[method].budget}
             for run in (Run(pair, method, seed=seed, **settings) for seed in arguments.seeds):
                 if run not in stored():

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..noise import Distribution, Noise
@@ -49,7 +50,9 @@ class Probe:
         size, noise = self.direction.sizes.get(weight.index), self.noise(weight)
         if not isinstance(size, Tensor):
             add_noise(source, out, noise, weight.offset)
-        elif self.direction.key is None:
-            add_shift(source, out, self.distance * size, noise, weight.offset)
-        else:
+        elif self.direction.key is not None:
             add_noise(source, out, noise, weight.offset, size)
+        elif (size.dtype, size.device) == (out.dtype, out.device):  # Needs no temporary.
+            torch.add(source, size.view(source.shape), alpha=self.distance, out=out)
+        else:
+            add_shift(source, out, self.distance * size, noise, weight.offset)
