@@ -20,6 +20,9 @@ _CONTESTS = {
     "Recipe against HiZOO or FZOO": ("recipe", ["hizoo", "fzoo"]),
     "Recipe against Σ = 1": ("recipe", ["recipe-none"]),
 }
+_DRAWN = ("mezo", "hizoo", "fzoo", "recipe", "recipe-none", "bare", "adamw")
+_ABLATED = ("mezo", "mezo-aided", "bare", "recipe-none", "recipe-curvature", "recipe-priorities")
+_ABLATION_PASSES = 600
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,13 @@ class Result:
         return None
 
 
-def result(pair: str, method: str, lr: float | None = None) -> Result | None:
-    """A baseline at its best rate, or ours at `lr`, as far as all its seeds have run."""
+def result(pair: str, method: str, lr: float | None = None, seeds: int = 99) -> Result | None:
+    """A baseline at its best rate, or ours at `lr`, as far as all its first `seeds` have run."""
     if METHODS[method].rate_over_mezo:
         lr = best_rate(pair, method)
     runs = sorted(stored().items(), key=lambda item: item[0].budget)
-    by_seed = {r.seed: c for r, c in runs if (r.pair, r.method, r.lr) == (pair, method, lr)}
+    wanted = (pair, method, lr)
+    by_seed = {r.seed: c for r, c in runs if (r.pair, r.method, r.lr) == wanted and r.seed < seeds}
     if not by_seed:
         return None
     shared = min(map(len, by_seed.values()))
@@ -87,6 +91,16 @@ def print_results() -> None:
                 _print_row(pair, name, seeds, f"{found.passes[-1]:,.0f}", loss, accuracy)
 
 
+def print_ablation() -> None:
+    """Seed 0 of each variant early on, where they differ most."""
+    _print_row(f"Loss after {_ABLATION_PASSES} passes", *PAIRS)
+    print("|---" * (len(PAIRS) + 1) + "|")
+    for method in (*_ABLATED, "recipe"):
+        results = (result(pair, method, seeds=1) for pair in PAIRS)
+        cells = (f"{r.losses[r.passes >= _ABLATION_PASSES][0]:.3f}" if r else "–" for r in results)
+        _print_row(METHODS[method].title, *cells)
+
+
 def print_long_runs() -> None:
     for run, curve in stored().items():
         if run.budget > BUDGET:
@@ -119,13 +133,14 @@ def plot(path: Path) -> None:
     from matplotlib.figure import Figure
 
     pairs = [pair for pair in PAIRS | OTHER_PAIRS if result(pair, "mezo")]
-    columns = min(3, len(pairs))
+    columns = min(4, len(pairs))
     rows = -(-len(pairs) // columns)
-    figure = Figure(figsize=(max(8, 3.6 * columns), 3.2 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=(max(8, 3.2 * columns), 3.2 * rows + 0.4), layout="constrained")
     lines = {}
     for place, pair in enumerate(pairs, start=1):
         axes = figure.add_subplot(rows, columns, place)
-        for colour, (method, about) in enumerate(METHODS.items()):
+        for colour, method in enumerate(_DRAWN):
+            about = METHODS[method]
             if (found := result(pair, method)) is None:
                 continue
             if method == "adamw":
@@ -134,5 +149,5 @@ def plot(path: Path) -> None:
                 style = {"marker": ".", "color": f"C{colour}"}
                 (lines[about.title],) = axes.plot(found.passes, found.losses, **style)
         axes.set(title=pair, xlabel="Forward passes", ylabel="Validation loss")
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=7, frameon=False)
     figure.savefig(path, dpi=100)

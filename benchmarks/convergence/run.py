@@ -46,6 +46,8 @@ def main() -> None:
     report.print_results()
     print()
     report.print_savings()
+    print()
+    report.print_ablation()
     report.print_long_runs()
     if arguments.figure:
         report.plot(arguments.figure)

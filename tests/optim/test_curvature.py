@@ -114,11 +114,11 @@ def test_three_hundred_tensors_stay_within_the_budget():
 
     # The rest of 3,000 passes, on a loss that is quicker to evaluate.
     tensors, curvatures = list(bowl.parameters()), torch.tensor(exact).repeat_interleave(2)
-    while optimizer.forward_passes < 600:
+    while optimizer.forward_passes < 3000:
         bound = optimizer.forward_passes + optimizer.passes_in_next_step()
         optimizer.step(lambda: torch.cat(tensors).square() @ curvatures / 4)
         assert optimizer.forward_passes <= bound
-    assert optimizer.curvature_passes < 180
+    assert optimizer.curvature_passes <= 300
 
 
 def test_explicit_alpha_and_n_are_the_papers():
