@@ -96,8 +96,11 @@ def print_ablation() -> None:
     _print_row(f"Loss after {_ABLATION_PASSES} passes", *PAIRS)
     print("|---" * (len(PAIRS) + 1) + "|")
     for method in (*_ABLATED, "recipe"):
-        results = (result(pair, method, seeds=1) for pair in PAIRS)
-        cells = (f"{r.losses[r.passes >= _ABLATION_PASSES][0]:.3f}" if r else "–" for r in results)
+        cells = []
+        for pair in PAIRS:
+            found = result(pair, method, seeds=1)
+            late = found.losses[found.passes >= _ABLATION_PASSES] if found else []
+            cells.append(f"{late[0]:.3f}" if len(late) else "–")
         _print_row(METHODS[method].title, *cells)
 
 

@@ -54,3 +54,13 @@ def test_a_saving_is_against_the_best_rival_and_averages_the_seeds():
     assert report.saving(PAIR, "recipe", ["hizoo", "fzoo"]) == pytest.approx(4)
     store_grid("mezo", 0.15)
     assert report.saving(PAIR, "recipe", ["mezo"]) == 0
+
+
+def test_the_ablation_is_of_the_first_seed_and_skips_short_runs(capsys):
+    store_line(Run(PAIR, "recipe", seed=0), 0.5)
+    store_line(Run(PAIR, "recipe", seed=1), 0.1)
+    curves.store(Run(PAIR, "bare", budget=100), [[0, 1, 0, 1, 0], [100, 0.7, 0, 0.7, 0]])
+    report.print_ablation()
+    printed = capsys.readouterr().out
+    assert "| Recipe | 0.900 | – |" in printed
+    assert "| Bare optimizer | – |" in printed
