@@ -101,7 +101,8 @@ def print_ablation() -> None:
             found = result(pair, method, seeds=1)
             late = found.losses[found.passes >= _ABLATION_PASSES] if found else []
             cells.append(f"{late[0]:.3f}" if len(late) else "–")
-        _print_row(METHODS[method].title, *cells)
+        if set(cells) != {"–"}:
+            _print_row(METHODS[method].title, *cells)
 
 
 def print_long_runs() -> None:
@@ -129,7 +130,8 @@ def print_savings() -> None:
             "–" if ratio is None else f"{ratio:.1f}" if ratio else "not reached"
             for ratio in ratios.values()
         ]
-        _print_row(title, *cells, f"{geometric_mean(known):.1f}" if all(known) else "–")
+        has_mean = len(known) > 1 and all(known)
+        _print_row(title, *cells, f"{geometric_mean(known):.1f}" if has_mean else "–")
 
 
 def plot(path: Path) -> None:

@@ -63,4 +63,4 @@ def test_the_ablation_is_of_the_first_seed_and_skips_short_runs(capsys):
     report.print_ablation()
     printed = capsys.readouterr().out
     assert "| Recipe | 0.900 | – |" in printed
-    assert "| Bare optimizer | – |" in printed
+    assert "Bare optimizer" not in printed
