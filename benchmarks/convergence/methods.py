@@ -45,7 +45,6 @@ METHODS = {
     "fzoo": Method("FZOO", _baseline(FZOO), rate_over_mezo=30),
     # Longer runs of backpropagation only overfit these few rows.
     "adamw": Method("AdamW", _baseline(Backpropagation), rate_over_mezo=3, budget=100),
-    "mezo-aided": Method("MeZO with the aids", _baseline(MeZO), aided=True, rate_over_mezo=1),
     "recipe": Method("Recipe", _ours(), aided=True),
     "recipe-none": Method("Recipe, Σ = 1", _ours(preconditioner="none"), aided=True),
     "recipe-curvature": Method("Recipe, Σ from curvature", _ours(CurvatureOnly), aided=True),

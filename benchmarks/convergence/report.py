@@ -15,13 +15,12 @@ from pairs import OTHER_PAIRS, PAIRS
 _CONTESTS = {
     "Recipe against MeZO": ("recipe", ["mezo"]),
     "Bare optimizer against MeZO": ("bare", ["mezo"]),
-    "Recipe against MeZO with the aids": ("recipe", ["mezo-aided"]),
     "Recipe against FZOO": ("recipe", ["fzoo"]),
     "Recipe against HiZOO or FZOO": ("recipe", ["hizoo", "fzoo"]),
     "Recipe against Σ = 1": ("recipe", ["recipe-none"]),
 }
 _DRAWN = ("mezo", "hizoo", "fzoo", "recipe", "recipe-none", "bare", "adamw")
-_ABLATED = ("mezo", "mezo-aided", "bare", "recipe-none", "recipe-curvature", "recipe-priorities")
+_ABLATED = ("mezo", "bare", "recipe-none", "recipe-curvature", "recipe-priorities")
 _ABLATION_PASSES = 600
 
 
