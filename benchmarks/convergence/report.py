@@ -15,7 +15,6 @@ from pairs import OTHER_PAIRS, PAIRS
 _CONTESTS = {
     "Recipe against MeZO": ("recipe", ["mezo"]),
     "Bare optimizer against MeZO": ("bare", ["mezo"]),
-    "Recipe against FZOO": ("recipe", ["fzoo"]),
     "Recipe against HiZOO or FZOO": ("recipe", ["hizoo", "fzoo"]),
     "Recipe against Σ = 1": ("recipe", ["recipe-none"]),
 }
