@@ -15,7 +15,7 @@ import measure
 from peers import PEERS
 
 # Rows, tokens, and steps to take the median of.
-SHAPES = [(1, 16, 3), (8, 32, 3), (16, 128, 1)]
+SHAPES = [(1, 16, 3), (8, 32, 3), (16, 128, 3)]
 MEMORY_BATCH = (2, 32)
 OURS = "ZOPrecondOptimizer"
 
