@@ -24,6 +24,7 @@ LLAMAS = {
     "Llama 134M bf16": (768, 2048, 12, torch.bfloat16),
     "Llama 1.3B bf16": (2048, 5504, 24, torch.bfloat16),
 }
+_TIMED_STEPS = 3
 _STEPS_OF_SET_UP = 9
 
 
@@ -84,8 +85,8 @@ def over_bare_passes(step: Any, closure: Closure) -> float:
     return timed(step, with_twin) / sum(bare) - 1
 
 
-def times(name: str, shapes: list[tuple[int, int, int]]) -> dict[str, dict[str, float]]:
-    """`over_bare_passes` by batch shape and peer: the median over so many steps."""
+def times(name: str, shapes: list[tuple[int, int]]) -> dict[str, dict[str, float]]:
+    """`over_bare_passes` by batch shape and peer: the median over the timed steps."""
     model = build(name)
     steps = {peer: make(model) for peer, make in PEERS.items()}
     bare, small = steps.pop("Inference"), closure_for(model, 1, 16)
@@ -93,13 +94,13 @@ def times(name: str, shapes: list[tuple[int, int, int]]) -> dict[str, dict[str, 
         for _ in range(_STEPS_OF_SET_UP if peer == "ZOPrecondOptimizer" else 1):
             step(small)
     results: dict[str, dict[str, float]] = {}
-    for rows, tokens, turns in shapes:
+    for rows, tokens in shapes:
         closure = closure_for(model, rows, tokens)
         bare(closure)
         row = results[f"{rows}×{tokens}"] = {}
         for peer, step in steps.items():
             # The other peers are too far behind for a second step to matter.
-            count = turns if peer in ("ZOPrecondOptimizer", "Our MeZO") else 1
+            count = _TIMED_STEPS if peer in ("ZOPrecondOptimizer", "Our MeZO") else 1
             row[peer] = statistics.median(over_bare_passes(step, closure) for _ in range(count))
     return results
 

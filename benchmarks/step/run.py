@@ -14,8 +14,8 @@ from typing import Any
 import measure
 from peers import PEERS
 
-# Rows, tokens, and steps to take the median of.
-SHAPES = [(1, 16, 3), (8, 32, 3), (16, 128, 3)]
+# Rows and tokens.
+SHAPES = [(1, 16), (8, 32), (16, 128)]
 MEMORY_BATCH = (2, 32)
 OURS = "ZOPrecondOptimizer"
 
