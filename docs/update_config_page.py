@@ -7,7 +7,8 @@ from typing import Any, Literal, get_args, get_origin
 import yaml
 from pydantic.fields import FieldInfo
 
-from zo_precond.finetune.config import RunConfig, schema
+from zo_precond.finetune.config import RunConfig
+from zo_precond.settings import schema
 
 PAGE = Path(__file__).with_name("config.md")
 MARK = "<!-- The rest is written by update_config_page.py. -->\n"

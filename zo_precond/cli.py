@@ -13,7 +13,7 @@ from importlib.metadata import version
 from tqdm import tqdm
 
 from zo_precond import finetune
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 BAD_INPUT = 2
 
@@ -100,8 +100,8 @@ def _train(options: argparse.Namespace) -> None:
 
 
 def _evaluate(options: argparse.Namespace) -> None:
+    from zo_precond.finetune.commands.saved_run import load_run_or_config
     from zo_precond.finetune.outputs.files import to_json
-    from zo_precond.finetune.saved_run import load_run_or_config
 
     figures = finetune.evaluate(load_run_or_config(*_source_and_overrides(options)))
     if _is_main_process():
@@ -109,17 +109,17 @@ def _evaluate(options: argparse.Namespace) -> None:
 
 
 def _predict(options: argparse.Namespace) -> None:
-    from zo_precond.finetune.saved_run import load_run_or_config
+    from zo_precond.finetune.commands.saved_run import load_run_or_config
 
     config = load_run_or_config(*_source_and_overrides(options))
-    from zo_precond.finetune.predict import predict
+    from zo_precond.finetune.commands.predict import predict
 
     predict(config, options.input, options.output)
     print(f"Predictions: {options.output}")
 
 
 def _replay(options: argparse.Namespace) -> None:
-    from zo_precond.finetune.replay import replay_run
+    from zo_precond.finetune.commands.replay import replay_run
 
     step = replay_run(
         options.log,
@@ -132,7 +132,7 @@ def _replay(options: argparse.Namespace) -> None:
 
 
 def _sweep(options: argparse.Namespace) -> None:
-    from zo_precond.finetune.sweep import sweep
+    from zo_precond.finetune.commands.sweep import sweep
 
     path, overrides = _source_and_overrides(options)
     if path is None:

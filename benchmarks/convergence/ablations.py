@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 
 from zo_precond import ZOPrecondOptimizer
-from zo_precond.optim.curvature import Context, Preconditioner
-from zo_precond.optim.priorities import priorities
-from zo_precond.optim.tensor_preconditioner import TensorPreconditioner
-from zo_precond.optim.weights import Weight
+from zo_precond.optim.engine.weights import Weight
+from zo_precond.optim.preconditioners.base import Context, Preconditioner
+from zo_precond.optim.preconditioners.priorities import priorities
+from zo_precond.optim.preconditioners.tensor import TensorPreconditioner
 
 
 class _Curvature(TensorPreconditioner):

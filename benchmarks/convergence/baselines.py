@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from zo_precond.noise import Noise
-from zo_precond.optim.engine import Move, ZerothOrderOptimizer
-from zo_precond.optim.passes import Passes
-from zo_precond.optim.probe import Direction
-from zo_precond.optim.state import State
-from zo_precond.optim.update import Purpose
-from zo_precond.optim.weights import Weight, add_noise
+from zo_precond.optim.engine.state import State
+from zo_precond.optim.engine.step import Move, ZerothOrderOptimizer
+from zo_precond.optim.engine.update import Purpose
+from zo_precond.optim.engine.weights import Weight, add_noise
+from zo_precond.optim.probing.weights.passes import Passes
+from zo_precond.optim.probing.weights.probe import Direction
 
 ALPHA = 1e-3
 

@@ -17,9 +17,9 @@ from common import launch
 
 from zo_precond import ZOPrecondOptimizer
 from zo_precond.finetune.config import load_config
-from zo_precond.finetune.job import load_data, load_job
-from zo_precond.finetune.processes import Processes
 from zo_precond.finetune.training.feed import Feed
+from zo_precond.finetune.training.job import load_data, load_job
+from zo_precond.finetune.training.processes import Processes
 
 
 def work(rounds: int, overrides: list[str]) -> None:

@@ -6,9 +6,10 @@ from typing import ClassVar, Literal
 import pytest
 from pydantic import AliasChoices, Field
 
-from zo_precond.finetune.config import dump_config, load_section, yaml_reader
-from zo_precond.finetune.config.base import Section
-from zo_precond.finetune.errors import UserError
+from zo_precond.finetune.config import dump_config, load_section
+from zo_precond.settings import yaml_reader
+from zo_precond.settings.base import Section
+from zo_precond.settings.errors import UserError
 
 
 class Inner(Section):

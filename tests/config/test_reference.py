@@ -3,7 +3,8 @@
 import runpy
 from pathlib import Path
 
-from zo_precond.finetune.config import RunConfig, load_config, schema
+from zo_precond.finetune.config import RunConfig, load_config
+from zo_precond.settings import schema
 
 DOCS = Path(__file__).parents[2] / "docs"
 

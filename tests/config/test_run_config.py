@@ -8,7 +8,7 @@ import pytest
 
 from zo_precond.finetune.config import dump_config, load_config
 from zo_precond.finetune.config.run import DEFAULT_JOB
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 HUB_CONFIG = """
 model: {name: owner/model, revision: v1}
@@ -95,7 +95,7 @@ def test_the_resolved_config_loads_from_another_directory(tmp_path, monkeypatch)
         ("train.batch_size=0", "train.batch_size is 0"),
         ("data.encoding=klingon", "data.encoding: 'klingon'"),
         ("data.delimiter=ab", "one character"),
-        ("version=2", "version is 2"),
+        ("version=3", "version is 3"),
     ],
 )
 def test_bad_overrides(override, message):

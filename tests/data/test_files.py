@@ -12,7 +12,7 @@ import pytest
 
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.data import canonical_label, json_stream, load_rows, store, workbook
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 COLUMNS = ["sentence", "label"]
 ROWS = [

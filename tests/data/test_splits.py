@@ -7,7 +7,7 @@ import pytest
 
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.data import load_splits
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 CARD = """---
 configs:

@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from zo_precond import ZOPrecondOptimizer
-from zo_precond.optim.exchange import Exchange
+from zo_precond.optim.engine.exchange import Exchange
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 

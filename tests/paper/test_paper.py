@@ -9,13 +9,13 @@ import scipy.io
 import scipy.sparse
 
 from zo_precond.finetune.config import load_section
-from zo_precond.finetune.errors import UserError
 from zo_precond.paper import main
 from zo_precond.paper.command import DEFAULT_CONFIG
 from zo_precond.paper.config import AlphaConfig, MedianConfig, PaperConfig
 from zo_precond.paper.error_curves import measure_error_curves
 from zo_precond.paper.failure_rates import measure_failure_rates
 from zo_precond.paper.oracle_errors import measure_oracle_errors
+from zo_precond.settings.errors import UserError
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "paper"
 MATRIX = np.random.default_rng(0).normal(size=(8, 8)) + np.diag(np.arange(8.0))

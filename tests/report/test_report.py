@@ -6,8 +6,8 @@ from html.parser import HTMLParser
 
 import pytest
 
-from zo_precond.finetune.errors import UserError
 from zo_precond.finetune.report import chart, write_report
+from zo_precond.settings.errors import UserError
 
 MARKUP = '</pre><script>alert("x")</script><img src=x>{{ 7 * 191 }}'
 SUMMARY = {

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from zo_precond.finetune.batches import BatchOrder, split_evenly
+from zo_precond.finetune.training.batches import BatchOrder, split_evenly
 
 RANDOM = np.random.default_rng(0)
 STRATA = RANDOM.permutation(np.repeat([0, 1, 2], [500, 375, 125]))

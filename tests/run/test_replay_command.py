@@ -9,7 +9,7 @@ from tiny_runs import same_bits, summary_of, weights_of
 
 from zo_precond import finetune
 from zo_precond.cli import main
-from zo_precond.finetune.saved_run import load_run_or_config
+from zo_precond.finetune.commands.saved_run import load_run_or_config
 
 
 def replay(source, output, *options):

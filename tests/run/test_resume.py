@@ -10,9 +10,9 @@ import tiny_models
 from tiny_runs import same_bits, snapshot, start, summary_of, wait, write_rows
 
 from zo_precond.finetune.data.scratch import scratch_folder
-from zo_precond.finetune.job import Job
 from zo_precond.finetune.outputs import checkpoints
 from zo_precond.finetune.training.feed import Feed
+from zo_precond.finetune.training.job import Job
 
 
 def assert_same_run(output, straight):

@@ -9,8 +9,8 @@ from tiny_runs import distance, metrics_of, same_bits, summary_of, weights_of
 from zo_precond import ZOPrecondOptimizer
 from zo_precond.cli import main
 from zo_precond.finetune.config import load_config
-from zo_precond.finetune.job import Job
 from zo_precond.finetune.tasks import Task
+from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.optimizers import rate_factor
 
 

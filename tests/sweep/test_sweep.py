@@ -9,7 +9,7 @@ from tiny_runs import ROOT, snapshot, summary_of, write_job
 from zo_precond.cli import main
 from zo_precond.finetune.config import load_config
 from zo_precond.finetune.config.grid import load_grid
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 GRID = "{optimizer.alpha: [1e-2, auto], optimizer.N: [1, 2]}"
 

@@ -5,8 +5,8 @@ from datasets import Dataset
 from plain_scoring import SENTIMENT
 
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.rows import check_rows, read_answers
+from zo_precond.finetune.data.rows import check_rows, read_answers
+from zo_precond.settings.errors import UserError
 
 CHOICES = {"kind": "multiple_choice", "template": "{q}", "choices": ["{a}", "{b}"]}
 CHAT = {"kind": "completion", "messages_column": "m"}

@@ -6,9 +6,9 @@ import torch.nn.functional as F
 import transformers
 from plain_scoring import REVIEWS, SENTIMENT, Plain, batch_of
 
-from zo_precond.finetune.errors import UserError
 from zo_precond.finetune.tasks.label_loss import label_loss
 from zo_precond.optim import MeZO
+from zo_precond.settings.errors import UserError
 
 LABELS = torch.tensor([int(row["label"]) for row in REVIEWS])
 MASKED = ["bert", "distilbert", "mobilebert"]

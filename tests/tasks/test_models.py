@@ -8,9 +8,9 @@ import torch
 import transformers
 from plain_scoring import REVIEWS, SENTIMENT, Plain, batch_of
 
-from zo_precond.finetune.errors import UserError
 from zo_precond.finetune.models import loading, prefix
 from zo_precond.optim import MeZO
+from zo_precond.settings.errors import UserError
 
 
 def names(task):

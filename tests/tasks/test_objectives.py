@@ -2,9 +2,9 @@ import pytest
 import torch
 from plain_scoring import REVIEWS, SENTIMENT, batch_of
 
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.reward import load_reward
+from zo_precond.finetune.config.reward import load_reward
 from zo_precond.finetune.tasks.metrics import exact_match, word_f1
+from zo_precond.settings.errors import UserError
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,10 @@ import json
 import pytest
 from plain_scoring import SENTIMENT, Plain
 
-from zo_precond.finetune import predict as module
+from zo_precond.finetune.commands import predict as module
+from zo_precond.finetune.commands.predict import predict
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.predict import predict
+from zo_precond.settings.errors import UserError
 
 TEXTS = ["the film was very very good", "=1+1", 'a;b, 好\n"c"', "@cat", "-1.5", "- dull", "None"]
 

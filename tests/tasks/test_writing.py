@@ -3,9 +3,9 @@ import torch
 from datasets import Dataset
 from plain_scoring import Plain, batch_of
 
-from zo_precond.finetune.errors import UserError
 from zo_precond.finetune.tasks import logits
 from zo_precond.finetune.tasks.metrics import word_f1
+from zo_precond.settings.errors import UserError
 
 PAIRS = [
     {"prompt": "the film was", "completion": " very good"},

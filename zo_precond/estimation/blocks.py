@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from zo_precond.estimation.checks import check_count
+from zo_precond.checks import check_count
 from zo_precond.estimation.queries import Oracle, ask
 
 

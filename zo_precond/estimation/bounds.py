@@ -6,18 +6,13 @@ of the theorems. `index` picks an entry of the diagonal, from 0; None takes the 
 """
 
 import math
+from numbers import Real
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from zo_precond.estimation.checks import (
-    Method,
-    check_count,
-    check_delta,
-    check_num_samples,
-    check_positive,
-    fewest_samples,
-)
+from zo_precond.checks import check_count, check_positive
+from zo_precond.estimation.diagonal import Method, check_num_samples, fewest_samples
 from zo_precond.estimation.norms import Norms, measure
 
 __all__ = [
@@ -89,7 +84,7 @@ def elementwise_samples(
     >>> elementwise_samples([[1.0]], epsilon=0.5, delta=0.25)
     296
     """
-    error = check_delta(delta) * check_positive("epsilon", epsilon) ** 2
+    error = _check_delta(delta) * check_positive("epsilon", epsilon) ** 2
     return _pick(_samples(*_variance_terms(measure(matrix), method), error), index, method)
 
 
@@ -97,7 +92,7 @@ def normwise_samples(
     matrix: Any, epsilon: float, delta: float, *, method: Method = "plain", as_printed: bool = False
 ) -> int:
     """Theorem 2: the N at which ‖g − diag A‖² ≤ ε·‖diag A‖² with probability at least 1 − δ."""
-    error = check_delta(delta) * check_positive("epsilon", epsilon)
+    error = _check_delta(delta) * check_positive("epsilon", epsilon)
     terms = _normwise_terms(measure(matrix), method, as_printed)
     return _pick(_samples(*terms, error), None, method)
 
@@ -110,7 +105,7 @@ def median_samples(
     >>> median_samples([[1.0]], epsilon=0.5, delta=0.01)
     MedianSamples(num_samples=296, repeats=37)
     """
-    repeats = math.ceil(-8 * math.log(check_delta(delta)))
+    repeats = math.ceil(-8 * math.log(_check_delta(delta)))
     num_samples = elementwise_samples(matrix, epsilon, 1 / 4, index=index, method=method)
     return MedianSamples(num_samples, repeats)
 
@@ -121,7 +116,7 @@ def finite_difference_remainder(dim: int, alpha: float, gamma: float, delta: flo
     For a γ-Lipschitz Hessian the error is at most γα‖u‖³/3, and with probability at least 1 − δ
     a Gaussian u has ‖u‖² ≤ 2d + 3·log(1/δ).
     """
-    squared_norm = 2 * check_count("dim", dim) - 3 * math.log(check_delta(delta))
+    squared_norm = 2 * check_count("dim", dim) - 3 * math.log(_check_delta(delta))
     lipschitz = 0.0 if gamma == 0 else check_positive("gamma", gamma)
     return lipschitz * check_positive("alpha", alpha) * squared_norm**1.5 / 3
 
@@ -135,7 +130,7 @@ def matvec_elementwise_samples(
     matrix: Any, epsilon: float, delta: float, *, index: int | None = None
 ) -> int:
     """Matrix-vector products for Theorem 1's guarantee: 2(‖A_p‖² − A_pp²)·log(2/δ) / ε²."""
-    factor = 2 * math.log(2 / check_delta(delta)) / check_positive("epsilon", epsilon) ** 2
+    factor = 2 * math.log(2 / _check_delta(delta)) / check_positive("epsilon", epsilon) ** 2
     return _pick(factor * measure(matrix).off_diagonal_rows, index, "plain")
 
 
@@ -144,7 +139,7 @@ def matvec_normwise_samples(matrix: Any, epsilon: float, delta: float) -> int:
 
     (‖A‖² − ‖diag A‖²)·log(1/δ) / (ε·‖diag A‖²)
     """
-    factor = -math.log(check_delta(delta)) / check_positive("epsilon", epsilon)
+    factor = -math.log(_check_delta(delta)) / check_positive("epsilon", epsilon)
     norms = measure(matrix)
     return _pick(factor * norms.off_diagonal_rows.sum() / _diagonal_square(norms), None, "plain")
 
@@ -199,3 +194,12 @@ def _pick(sizes: Tensor, index: int | None, method: str) -> int:
     if not math.isfinite(size):
         raise ValueError("the sample size overflows: rescale the matrix, or raise epsilon or delta")
     return max(math.ceil(size), fewest_samples(method))
+
+
+def _check_delta(delta: object) -> float:
+    if not isinstance(delta, Real) or not 0 < float(delta) < 1:
+        raise ValueError(
+            f"delta is a probability of failure and must lie strictly between 0 and 1, "
+            f"not {delta!r}"
+        )
+    return float(delta)

@@ -2,21 +2,18 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from zo_precond.estimation.checks import (
-    Method,
-    check_count,
-    check_num_samples,
-    check_positive,
-    fewest_samples,
-)
-from zo_precond.estimation.moments import Moments
+from zo_precond.checks import check_choice, check_count, check_positive
 from zo_precond.estimation.queries import Oracle
 from zo_precond.estimation.sampling import Sampler
+
+Method = Literal["centered", "plain"]
 
 # The terms are heavy-tailed, so fewer samples give a standard error too rough to stop on.
 _FIRST_LOOK = 128
@@ -44,6 +41,76 @@ class DiagonalEstimate:
         if noise == 0:
             return 0.0
         return math.sqrt(noise / signal) if signal > 0 else math.inf
+
+
+class Algorithm1:
+    """Algorithm 1, as running sums of qᵏ·w and qᵏ·w², where q = uᵀAu and w = u² − 1.
+
+        plain:     g = Σⱼ qⱼ·wⱼ / 2N
+        centered:  g = Σⱼ (qⱼ − q̄)·wⱼ / 2(N − 1)
+
+    q is kept relative to the first batch's mean, so that a large trace does not cancel digits.
+    The sums of w² serve only the standard error.
+    """
+
+    def __init__(self, dim: int, *, with_error: bool) -> None:
+        self.count = 0
+        self._shift = 0.0
+        self._form_sum = 0.0
+        self._linear = torch.zeros(2, dim, dtype=torch.float64, device="cpu")
+        self._square = self._linear.new_zeros(3, dim) if with_error else None
+
+    def add(self, vectors: Tensor, forms: Tensor) -> None:
+        """Take in float64 queries: `vectors[n, d]`, which are used up, and their `forms[n]`."""
+        weights = torch.addcmul(forms.new_tensor(-1.0), vectors, vectors, out=vectors)
+        if self.count == 0:
+            self._shift = forms.mean().item()
+        shifted = forms - self._shift
+        powers = torch.stack([torch.ones_like(shifted), shifted, shifted * shifted])
+        self.count += len(forms)
+        self._form_sum += shifted.sum().item()
+        self._linear.addmm_(powers[:2], weights)
+        if self._square is not None:
+            self._square.addmm_(powers, weights.square_())
+
+    def diagonal(self, method: str) -> Tensor:
+        return self._term_sum(method) / self._divisor(method)
+
+    def variance(self, method: str) -> Tensor:
+        """The variance of `diagonal`, from the spread of its terms."""
+        assert self._square is not None
+        if self.count < 2:
+            return torch.full_like(self._square[0], torch.inf)
+        center = self._center(method)
+        squares = self._square[2] - 2 * center * self._square[1] + center**2 * self._square[0]
+        spread = (squares - self._term_sum(method) ** 2 / self.count).clamp_min(0)
+        return spread * self.count / (self.count - 1) / self._divisor(method) ** 2
+
+    def _center(self, method: str) -> float:
+        return self._form_sum / self.count if method == "centered" else -self._shift
+
+    def _term_sum(self, method: str) -> Tensor:
+        return self._linear[1] - self._center(method) * self._linear[0]
+
+    def _divisor(self, method: str) -> int:
+        return 2 * (self.count - 1 if method == "centered" else self.count)
+
+
+def algorithm_2(runs: Sequence[Algorithm1], method: str) -> DiagonalEstimate:
+    """g = the entry-wise median of g⁽¹⁾ … g⁽ᵀ⁾, which are T independent runs of Algorithm 1."""
+    variance = torch.stack([run.variance(method) for run in runs]).mean(dim=0) / len(runs)
+    if len(runs) > 2:
+        variance *= math.pi / 2  # A median's variance over a mean's: the limit, from below.
+    median = _median([run.diagonal(method) for run in runs])
+    return DiagonalEstimate(median, variance.sqrt(), sum(run.count for run in runs))
+
+
+def _median(estimates: list[Tensor]) -> Tensor:
+    if len(estimates) == 1:
+        return estimates[0]
+    # torch.median would take the lower of the two middle values, which biases an even T.
+    ranked = torch.stack(estimates).sort(dim=0).values
+    return (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
 
 
 def estimate_diagonal(
@@ -95,9 +162,9 @@ def estimate_diagonal(
             dtype=dtype,
         ).diagonal
     sampler = Sampler(oracle, dim, seed, dtype)
-    runs = [Moments(dim, with_error=False) for _ in range(check_count("repeats", repeats))]
+    runs = [Algorithm1(dim, with_error=False) for _ in range(check_count("repeats", repeats))]
     _extend(sampler, runs, check_num_samples(num_samples, method))
-    return _median(runs, method)
+    return _median([run.diagonal(method) for run in runs])
 
 
 def estimate_diagonal_with_error(
@@ -114,10 +181,10 @@ def estimate_diagonal_with_error(
 ) -> DiagonalEstimate:
     """`estimate_diagonal`, with standard errors from the same queries."""
     sampler = Sampler(oracle, dim, seed, dtype)
-    runs = [Moments(dim, with_error=True) for _ in range(check_count("repeats", repeats))]
+    runs = [Algorithm1(dim, with_error=True) for _ in range(check_count("repeats", repeats))]
     if num_samples is not None and accuracy is None and max_queries is None:
         _extend(sampler, runs, check_num_samples(num_samples, method))
-        return _summarize(runs, method)
+        return algorithm_2(runs, method)
     if num_samples is None and accuracy is not None and max_queries is not None:
         budget = check_count("max_queries", max_queries, repeats * fewest_samples(method))
         return _refine(sampler, runs, method, check_positive("accuracy", accuracy), budget)
@@ -125,13 +192,13 @@ def estimate_diagonal_with_error(
 
 
 def _refine(
-    sampler: Sampler, runs: list[Moments], method: str, accuracy: float, budget: int
+    sampler: Sampler, runs: list[Algorithm1], method: str, accuracy: float, budget: int
 ) -> DiagonalEstimate:
     most = budget // len(runs)
     count = min(_FIRST_LOOK, most)
     while True:
         _extend(sampler, runs, count)
-        estimate = _summarize(runs, method)
+        estimate = algorithm_2(runs, method)
         if estimate.relative_error <= accuracy:
             return estimate
         if count == most:
@@ -146,21 +213,17 @@ def _refine(
         count = min(math.ceil(count * _GROWTH), most)
 
 
-def _extend(sampler: Sampler, runs: list[Moments], count: int) -> None:
+def _extend(sampler: Sampler, runs: list[Algorithm1], count: int) -> None:
     for run in runs:
-        sampler.extend(run, count - run.count)
+        for vectors, forms in sampler.queries(count - run.count):
+            run.add(vectors, forms)
 
 
-def _median(runs: list[Moments], method: str) -> Tensor:
-    if len(runs) == 1:
-        return runs[0].diagonal(method)
-    # torch.median would take the lower of the two middle values, which biases an even T.
-    ranked = torch.stack([run.diagonal(method) for run in runs]).sort(dim=0).values
-    return (ranked[(len(runs) - 1) // 2] + ranked[len(runs) // 2]) / 2
+def fewest_samples(method: str) -> int:
+    """The smallest N at which the method is defined."""
+    check_choice("method", method, ("centered", "plain"))
+    return 2 if method == "centered" else 1
 
 
-def _summarize(runs: list[Moments], method: str) -> DiagonalEstimate:
-    variance = torch.stack([run.variance(method) for run in runs]).mean(dim=0) / len(runs)
-    if len(runs) > 2:
-        variance *= math.pi / 2  # A median's variance over a mean's: the limit, from below.
-    return DiagonalEstimate(_median(runs, method), variance.sqrt(), sum(run.count for run in runs))
+def check_num_samples(num_samples: object, method: str) -> int:
+    return check_count(f"num_samples for method={method!r}", num_samples, fewest_samples(method))

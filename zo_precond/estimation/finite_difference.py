@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zo_precond.estimation.checks import check_positive
+from zo_precond.checks import check_positive
 from zo_precond.estimation.queries import as_values, call_on_rows, check_directions
 
 

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from zo_precond.estimation.diagonal import estimate_diagonal
 from zo_precond.estimation.finite_difference import FiniteDifferenceOracle
-from zo_precond.estimation.module_oracle import ModuleOracle, keep_random_state
+from zo_precond.estimation.module_oracle import ModuleOracle
+from zo_precond.random_streams import keep_random_state
 
 
 @overload

@@ -1,15 +1,14 @@
 """Finite differences of a loss in a module's parameters, leaving the module as it was."""
 
-import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from zo_precond.estimation.finite_difference import FiniteDifferenceOracle
+from zo_precond.random_streams import keep_random_state
 
 
 class ModuleOracle(FiniteDifferenceOracle):
@@ -47,21 +46,6 @@ class ModuleOracle(FiniteDifferenceOracle):
         stand_ins = [(own, torch.empty_like(own).copy_(piece)) for own, piece in pieces]
         with _pointed_at(stand_ins), _scratch_buffers(self._module), keep_random_state():
             return self._closure()
-
-
-@contextmanager
-def keep_random_state() -> Iterator[None]:
-    """Put back the global random streams of torch, NumPy and Python on the way out."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    # Asking an unused GPU for its state would start it up.
-    idle = torch.cuda.is_available() and not torch.cuda.is_initialized()
-    devices = range(0 if idle else torch.accelerator.device_count())
-    try:
-        with torch.random.fork_rng(devices=devices):
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
 
 
 @contextmanager

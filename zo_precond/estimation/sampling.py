@@ -1,4 +1,4 @@
-"""Draw Gaussian directions in batches, and feed an oracle's answers to the running sums."""
+"""Draw Gaussian vectors in batches that suit the cache, and ask an oracle about them."""
 
 from collections.abc import Iterator
 
@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zo_precond.estimation.checks import check_count
-from zo_precond.estimation.moments import Moments
+from zo_precond.checks import check_count
 from zo_precond.estimation.queries import Oracle, ask
 
 _CACHED_ELEMENTS = 1 << 16
@@ -56,16 +55,14 @@ class Sampler:
             raise ValueError(f"dim is {dim}, but the oracle takes vectors of length {own_dim}")
         self._dtype = dtype or getattr(oracle, "dtype", None)
 
-    def extend(self, moments: Moments, count: int) -> None:
+    def queries(self, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The next `count` vectors u and their uᵀAu, in float64. Each batch overwrites the last."""
         dim = self._directions.dim
-        # Reused and squared in place, so that a batch keeps to the cache.
         scratch = torch.empty(min(count, batch_rows(dim)), dim, dtype=torch.float64, device="cpu")
-        minus_one = scratch.new_tensor(-1.0)
         for directions in self._directions.batches(count):
             # Copied first, in case the oracle writes to its argument.
             wide = scratch[: len(directions)].copy_(directions)
-            forms = self._ask(directions)
-            moments.add(forms, torch.addcmul(minus_one, wide, wide, out=wide))
+            yield wide, self._ask(directions)
 
     def _ask(self, directions: Tensor) -> Tensor:
         if self._dtype is None:

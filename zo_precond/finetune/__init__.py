@@ -17,6 +17,6 @@ def train(config: "RunConfig") -> dict[str, Any]:
 
 def evaluate(config: "RunConfig") -> dict[str, float]:
     """The figures of `config`'s model on its validation rows. Nothing is written."""
-    from zo_precond.finetune.job import evaluate_config
+    from zo_precond.finetune.training.job import evaluate_config
 
     return evaluate_config(config)

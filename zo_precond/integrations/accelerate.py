@@ -11,7 +11,7 @@ from accelerate.utils import DistributedType, parse_flag_from_env
 from accelerate.utils.fsdp_utils import fsdp2_prepare_auto_wrap_policy
 from torch import Tensor, nn
 
-from zo_precond.optim.shards import reshard
+from zo_precond.optim.engine.shards import reshard
 from zo_precond.optim.steplog.hashing import whole
 
 _REFUSED = {

@@ -11,7 +11,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from zo_precond.integrations.accelerate import UnsupportedSetupError
 from zo_precond.integrations.replicas import broadcast_weights
 from zo_precond.optim import ZOPrecondOptimizer
-from zo_precond.optim.engine import ZerothOrderOptimizer
+from zo_precond.optim.engine.step import ZerothOrderOptimizer
 
 __all__ = ["ReplicaStrategy", "ZOModule"]
 

@@ -14,7 +14,7 @@ from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_N
 from zo_precond.integrations.accelerate import UnsupportedSetupError
 from zo_precond.integrations.replicas import broadcast_weights
 from zo_precond.optim import ZOPrecondOptimizer
-from zo_precond.optim.engine import ZerothOrderOptimizer
+from zo_precond.optim.engine.step import ZerothOrderOptimizer
 
 __all__ = ["ZOTrainer"]
 

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 import torch
 
-from . import blocks
+from . import cpu_instructions as instructions
 from .lanes import BLOCK
 from .stream import Noise, accumulator_dtype
 
@@ -25,7 +25,7 @@ _CODES = {
     torch.float64: _FLOAT64,
 }
 # The signs of this many weights are hashed at once.
-_TILE = 32 * blocks.WORDS_AT_ONCE
+_TILE = 32 * instructions.WORDS_AT_ONCE
 _ALL_ROWS = np.empty(0, np.int64)
 _SMALLEST_THREADED = 1 << 16
 # Numba's fallback thread pool aborts the process when two threads enter it at once.
@@ -45,24 +45,24 @@ def _compiled(**options: bool) -> Callable[[Any], Any]:
 @numba.njit(inline="always")
 def _add_source(total: Any, address: int, code: int, keep: Any) -> Any:
     if code == _FLOAT32:
-        return blocks.add_float32(total, address, keep)
+        return instructions.add_float32(total, address, keep)
     if code == _BFLOAT16:
-        return blocks.add_bfloat16(total, address, keep)
+        return instructions.add_bfloat16(total, address, keep)
     if code == _FLOAT16:
-        return blocks.add_float16(total, address, keep)
-    return blocks.add_float64(total, address, keep)
+        return instructions.add_float16(total, address, keep)
+    return instructions.add_float64(total, address, keep)
 
 
 @numba.njit(inline="always")
 def _store(total: Any, address: int, code: int, key: Any, position: int) -> None:
     if code == _FLOAT32:
-        blocks.store_float32(total, address)
+        instructions.store_float32(total, address)
     elif code == _BFLOAT16:
-        blocks.store_bfloat16(total, address, key, position)
+        instructions.store_bfloat16(total, address, key, position)
     elif code == _FLOAT16:
-        blocks.store_float16(total, address, key, position)
+        instructions.store_float16(total, address, key, position)
     else:
-        blocks.store_float64(total, address)
+        instructions.store_float64(total, address)
 
 
 @_compiled()
@@ -88,27 +88,29 @@ def _combine_share(
         while left:
             lead = position & (BLOCK - 1)
             first, length = position - lead, min(left, BLOCK - lead)
-            total = blocks.zeros_like(keep)
+            total = instructions.zeros_like(keep)
             if gaussian:
                 for k in range(directions):
-                    total = blocks.add_gaussians(total, keys[k], first, numbers[k])
+                    total = instructions.add_gaussians(total, keys[k], first, numbers[k])
             else:
                 if hashed != first & -_TILE:
                     hashed = first & -_TILE
                     for k in range(directions):
-                        blocks.store_words(
+                        instructions.store_words(
                             signs_address + k * signs.strides[0], keys[k], hashed >> 5
                         )
                 word = np.uint64(first - hashed) // np.uint64(BLOCK)
                 for k in range(directions):
-                    total = blocks.add_signs(total, signs[k, word], numbers[k])
+                    total = instructions.add_signs(total, signs[k, word], numbers[k])
             whole = length == BLOCK
             if not whole:
-                blocks.copy_bytes(staged + lead * source_bytes, reading, length * source_bytes)
+                instructions.copy_bytes(
+                    staged + lead * source_bytes, reading, length * source_bytes
+                )
             total = _add_source(total, reading if whole else staged, source_code, keep)
             _store(total, writing if whole else staged, out_code, rounding_key, first)
             if not whole:
-                blocks.copy_bytes(writing, staged + lead * out_bytes, length * out_bytes)
+                instructions.copy_bytes(writing, staged + lead * out_bytes, length * out_bytes)
             position, left = position + length, left - length
             reading, writing = reading + length * source_bytes, writing + length * out_bytes
     stage[0] = 0  # Numba frees an array after its last use by name.

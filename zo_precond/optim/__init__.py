@@ -1,6 +1,6 @@
 """The optimizers and their engine. Users import them from `zo_precond`."""
 
-from .mezo import MeZO
-from .precond import ZOPrecondOptimizer
+from zo_precond.optim.mezo import MeZO
+from zo_precond.optim.precond import ZOPrecondOptimizer
 
 __all__ = ["MeZO", "ZOPrecondOptimizer"]

@@ -5,15 +5,15 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .checks import check_number
-from .engine import Move, ZerothOrderOptimizer
-from .exchange import Split
-from .passes import Passes
-from .probe import Direction
-from .resolution import smallest_probes, visible
-from .state import State
-from .update import Purpose
-from .weights import Weight
+from zo_precond.checks import check_positive
+from zo_precond.optim.engine.exchange import Split
+from zo_precond.optim.engine.state import State
+from zo_precond.optim.engine.step import Move, ZerothOrderOptimizer
+from zo_precond.optim.engine.update import Purpose
+from zo_precond.optim.engine.weights import Weight
+from zo_precond.optim.probing.weights.passes import Passes
+from zo_precond.optim.probing.weights.probe import Direction
+from zo_precond.optim.probing.weights.resolution import smallest_probes, visible
 
 
 class MeZO(ZerothOrderOptimizer):
@@ -37,7 +37,7 @@ class MeZO(ZerothOrderOptimizer):
         process_group: Any = None,
         split: Split = "batch",
     ) -> None:
-        alpha = check_number("alpha", alpha, zero_allowed=False)
+        alpha = check_positive("alpha", alpha)
         defaults = {"lr": lr, "alpha": alpha, "seed": seed, "weight_decay": weight_decay}
         super().__init__(params, defaults, process_group, split)
 

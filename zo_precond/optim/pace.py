@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 
-from .state import State
+from zo_precond.optim.engine.state import State
 
 DEFAULT_LR = 0.12
 

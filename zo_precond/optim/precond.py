@@ -12,25 +12,25 @@ from typing import Any, Literal
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import pace
-from .checks import check_choice, check_integer, check_number
-from .curvature import Context, Preconditioner, second_differences
-from .element_preconditioner import (
+from zo_precond.checks import check_choice, check_count, check_positive
+from zo_precond.optim import pace
+from zo_precond.optim.engine.exchange import Split
+from zo_precond.optim.engine.shards import is_sharded
+from zo_precond.optim.engine.state import State
+from zo_precond.optim.engine.step import Move, ZerothOrderOptimizer
+from zo_precond.optim.engine.update import Purpose, Scale
+from zo_precond.optim.engine.weights import Weight
+from zo_precond.optim.preconditioners.base import Context, Preconditioner, second_differences
+from zo_precond.optim.preconditioners.element import (
     LARGEST_ADVISED,
     LARGEST_AUTOMATIC,
     ElementPreconditioner,
     cost_warning,
 )
-from .engine import Move, ZerothOrderOptimizer
-from .exchange import Split
-from .passes import Passes
-from .probe import Direction
-from .resolution import smallest_probes, spare_the_stiff, visible
-from .shards import is_sharded
-from .state import State
-from .tensor_preconditioner import TensorPreconditioner, tensor_traces
-from .update import Purpose, Scale
-from .weights import Weight
+from zo_precond.optim.preconditioners.tensor import TensorPreconditioner, tensor_traces
+from zo_precond.optim.probing.weights.passes import Passes
+from zo_precond.optim.probing.weights.probe import Direction
+from zo_precond.optim.probing.weights.resolution import smallest_probes, spare_the_stiff, visible
 
 _FIRST_ALPHA = 1e-3
 _MOST_FIRST_QUERIES = 8
@@ -91,18 +91,18 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
     ) -> None:
         check_choice("preconditioner", preconditioner, ("auto", "tensor", "element", "none"))
         if alpha != "auto":
-            alpha = check_number("alpha", alpha, zero_allowed=False, hint=', or "auto"')
+            alpha = check_positive("alpha", alpha, hint=', or "auto"')
         if num_samples is not None:
             least = 3 if preconditioner == "element" else 1
-            num_samples = check_integer("num_samples", num_samples, least)
+            num_samples = check_count("num_samples", num_samples, least)
         defaults = {
             "lr": lr,
             "alpha": alpha,
             "num_samples": num_samples,
             "preconditioner": preconditioner,
             "seed": seed,
-            "directions": check_integer("directions", directions, 1),
-            "repeats": check_integer("repeats", repeats, 1),
+            "directions": check_count("directions", directions, 1),
+            "repeats": check_count("repeats", repeats, 1),
             "weight_decay": weight_decay,
         }
         super().__init__(params, defaults, process_group, split)

@@ -12,13 +12,13 @@ import numpy as np
 from torch import Tensor
 
 from zo_precond.estimation import read_matrix_market
-from zo_precond.finetune.config import dump_config, load_section
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.paths import missing_file
 from zo_precond.paper.config import PaperConfig
 from zo_precond.paper.error_curves import ErrorCurves, measure_error_curves
 from zo_precond.paper.failure_rates import FailureRates, measure_failure_rates
 from zo_precond.paper.oracle_errors import OracleErrors, measure_oracle_errors
+from zo_precond.settings.errors import UserError
+from zo_precond.settings.loader import dump_config, load_section
+from zo_precond.settings.paths import missing_file
 
 DEFAULT_CONFIG = Path(__file__).with_name("default.yaml")
 RESULTS_VERSION = 1

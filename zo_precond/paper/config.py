@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from zo_precond.finetune.config.base import Section
+from zo_precond.settings.base import Section
 
 Experiment = Literal["gaussian", "uniform", "file", "median", "alpha"]
 # Centring needs two samples.

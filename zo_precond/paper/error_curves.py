@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from zo_precond.estimation import MatrixOracle, bounds
-from zo_precond.estimation.moments import Moments
+from zo_precond.estimation.diagonal import Algorithm1
 from zo_precond.estimation.sampling import Directions, Sampler
 from zo_precond.noise import derive_key
 
@@ -80,14 +80,13 @@ def _chosen_entries(diagonal: Tensor) -> dict[str, int]:
 def _estimates(matrix: Any, oracle: MatrixOracle, sizes: list[int], seed: int) -> Iterator[Tensor]:
     """The three estimators' diagonals at each N."""
     sampler = Sampler(oracle, oracle.dim, seed)
-    moments = Moments(oracle.dim, with_error=False)
+    run = Algorithm1(oracle.dim, with_error=False)
     directions = Directions(oracle.dim, derive_key(seed))
     products = torch.zeros(oracle.dim, dtype=torch.float64)
     for size in sizes:
-        for rows in directions.batches(size - moments.count):
+        for rows in directions.batches(size - run.count):
             signs = rows.sign().T.contiguous().double()
             products += torch.from_numpy(matrix @ signs.numpy()).mul_(signs).sum(dim=1)
-        sampler.extend(moments, size - moments.count)
-        yield torch.stack(
-            [moments.diagonal("plain"), moments.diagonal("centered"), products / size]
-        )
+        for vectors, forms in sampler.queries(size - run.count):
+            run.add(vectors, forms)
+        yield torch.stack([run.diagonal("plain"), run.diagonal("centered"), products / size])

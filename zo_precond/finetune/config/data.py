@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from zo_precond.finetune.config.base import Section
+from zo_precond.settings.base import Section
 
 Format = Literal["csv", "tsv", "json", "jsonl", "parquet", "xlsx", "text"]
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from zo_precond.finetune.config.conform import conform
-from zo_precond.finetune.config.loader import read_document, resolve
-from zo_precond.finetune.config.overrides import Override, parse_override, resolve_key
 from zo_precond.finetune.config.run import RunConfig
-from zo_precond.finetune.config.yaml_reader import parse_yaml
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.paths import locate
+from zo_precond.settings.conform import conform
+from zo_precond.settings.errors import UserError
+from zo_precond.settings.loader import read_document, resolve
+from zo_precond.settings.overrides import Override, parse_override, resolve_key
+from zo_precond.settings.paths import locate
+from zo_precond.settings.yaml_reader import parse_yaml
 
 MAX_POINTS = 1000
 

@@ -7,13 +7,13 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
-from zo_precond.finetune.config.base import Section
 from zo_precond.finetune.config.data import DataConfig
-from zo_precond.finetune.config.loader import load_section
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.optimizer import OptimizerConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.train import TrainConfig
+from zo_precond.settings.base import Section
+from zo_precond.settings.loader import load_section
 
 DEFAULT_JOB = Path(__file__).parent.parent / "default_job" / "config.yaml"
 
@@ -21,7 +21,10 @@ DEFAULT_JOB = Path(__file__).parent.parent / "default_job" / "config.yaml"
 class RunConfig(Section):
     """A fine-tuning run."""
 
-    version: Literal[1] = Field(default=1, description="The version of the config format.")
+    version: Literal[1, 2] = Field(
+        default=1,
+        description="Which defaults apply. Write 2 in a new config. Version 1 keeps its meaning.",
+    )
     model: ModelConfig = Field(description="The model, and which of its weights are trained.")
     data: DataConfig = Field(description="The training and validation rows.")
     task: TaskConfig = Field(description="What the model learns from a row.")

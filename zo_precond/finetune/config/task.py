@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from zo_precond.finetune.config.base import Section
-from zo_precond.finetune.template import MASK, Template
+from zo_precond.finetune.config.template import MASK, Template
+from zo_precond.settings.base import Section
 
 Kind = Literal[
     "classification",

@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from zo_precond.finetune.config.base import Section
+from zo_precond.settings.base import Section
 
 DEFAULT_STEPS = 1000
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from zo_precond.finetune.data.request import Request, Rows
-from zo_precond.finetune.errors import UserError, shorten
+from zo_precond.settings.errors import UserError, shorten
 
 MAX_NESTING = 20
 

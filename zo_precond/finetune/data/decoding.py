@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from zo_precond.finetune.data.request import Request
-from zo_precond.finetune.encoding import marked_encoding
-from zo_precond.finetune.errors import shorten
+from zo_precond.settings.encoding import marked_encoding
+from zo_precond.settings.errors import shorten
 
 _CHUNK = 1 << 18
 _UNDECODED = re.compile("[\udc80-\udcff]")

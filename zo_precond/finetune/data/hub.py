@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from zo_precond.finetune.config.data import DataConfig
-from zo_precond.finetune.errors import UserError, shorten, suggest
+from zo_precond.settings.errors import UserError, shorten, suggest
 
 
 class DatasetSource:

@@ -5,7 +5,7 @@ import re
 from typing import IO, Any
 
 from zo_precond.finetune.data.request import Request
-from zo_precond.finetune.errors import UserError, shorten
+from zo_precond.settings.errors import UserError, shorten
 
 _CHUNK = 1 << 16
 _GAP = re.compile(r"[\s,\ufeff]*")

@@ -6,7 +6,7 @@ from typing import Any
 
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.data.labels import fold
-from zo_precond.finetune.errors import UserError, closest, shorten
+from zo_precond.settings.errors import UserError, closest, shorten
 
 Rows = Iterator[tuple[int, list[Any]]]
 """What a reader yields: a row's place in its source, and a value for each of `Request.columns`."""

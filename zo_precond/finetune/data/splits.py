@@ -15,8 +15,8 @@ from zo_precond.finetune.data.files import read_file
 from zo_precond.finetune.data.hub import DatasetSource
 from zo_precond.finetune.data.request import Request, Rows
 from zo_precond.finetune.data.store import Store, write_rows
-from zo_precond.finetune.errors import UserError, suggest
-from zo_precond.finetune.paths import missing_file
+from zo_precond.settings.errors import UserError, suggest
+from zo_precond.settings.paths import missing_file
 
 if TYPE_CHECKING:
     from datasets import Dataset

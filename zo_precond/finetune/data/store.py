@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from zo_precond.finetune.data.scratch import scratch_folder
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 if TYPE_CHECKING:
     from datasets import Dataset

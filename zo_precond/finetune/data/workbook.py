@@ -15,7 +15,7 @@ from zo_precond.finetune.data.cells import as_text
 from zo_precond.finetune.data.labels import fold
 from zo_precond.finetune.data.request import Request, Rows
 from zo_precond.finetune.data.tables import HEADER_SEARCH_ROWS, choose_header, table_rows
-from zo_precond.finetune.errors import suggest
+from zo_precond.settings.errors import suggest
 
 MAX_UNPACKED_BYTES = 1 << 30
 

@@ -10,10 +10,10 @@ from transformers.pytorch_utils import Conv1D
 
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.errors import UserError, shorten, suggest
 from zo_precond.finetune.models.architecture import Architecture, architecture_of
 from zo_precond.finetune.models.prefix import add_prefix
 from zo_precond.finetune.models.source import explained
+from zo_precond.settings.errors import UserError, shorten, suggest
 
 
 def add_adapter(

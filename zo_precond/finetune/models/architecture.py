@@ -5,7 +5,7 @@ from typing import Any
 
 import transformers
 
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 
 class Architecture(StrEnum):

@@ -11,7 +11,7 @@ from peft import PeftModel
 
 from zo_precond.finetune.models.architecture import Architecture
 from zo_precond.finetune.models.widening import Widening
-from zo_precond.optim.hardware import has_fast_products
+from zo_precond.optim.engine.hardware import has_fast_products
 
 
 @dataclass

@@ -12,14 +12,14 @@ from transformers.activations import FastGELUActivation, NewGELUActivation
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.labels import canonical_label
-from zo_precond.finetune.errors import UserError
 from zo_precond.finetune.models.adapters import add_adapter, load_adapter
 from zo_precond.finetune.models.architecture import architecture_of, auto_class
 from zo_precond.finetune.models.loaded import LoadedModel
 from zo_precond.finetune.models.patterns import train_only
 from zo_precond.finetune.models.quantization import check_quantized, quantization_options
 from zo_precond.finetune.models.source import Source, explained, find_source
-from zo_precond.optim.hardware import has_fast_products
+from zo_precond.optim.engine.hardware import has_fast_products
+from zo_precond.settings.errors import UserError
 
 logger = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from fnmatch import fnmatchcase
 
 import torch
 
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 
 def train_only(model: torch.nn.Module, patterns: list[str]) -> None:

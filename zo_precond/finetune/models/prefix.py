@@ -9,7 +9,7 @@ import peft
 import torch
 
 from zo_precond.finetune.config.model import ModelConfig
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 _TEXT = "Here is some text to read.\n"
 

@@ -6,7 +6,7 @@ import torch
 import transformers
 
 from zo_precond.finetune.config.model import ModelConfig
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 
 def quantization_options(config: ModelConfig, *, has_adapter: bool) -> dict[str, Any]:

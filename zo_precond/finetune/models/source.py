@@ -12,7 +12,7 @@ from safetensors import SafetensorError
 from transformers.utils import find_adapter_config_file
 
 from zo_precond.finetune.config.model import ModelConfig
-from zo_precond.finetune.errors import UserError, shorten
+from zo_precond.settings.errors import UserError, shorten
 
 
 @dataclass(frozen=True)

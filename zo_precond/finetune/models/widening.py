@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from zo_precond.optim.products import FEWEST_ROWS_TO_WIDEN
+from zo_precond.optim.engine.hardware import FEWEST_ROWS_TO_WIDEN, multiply_by_columns
 
 _CHUNK_ELEMENTS = 1 << 19
 
@@ -48,9 +48,8 @@ def _multiply(inputs: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
     depth, width = matrix.shape
     rows = inputs.reshape(-1, inputs.shape[-1]).float()
     out = inputs.new_empty(len(rows), width)
-    offsets = rows.new_zeros(width) if bias is None else bias.float()
     columns = max(1, _CHUNK_ELEMENTS // depth)
-    for left in range(0, width, columns):
-        span = slice(left, left + columns)
-        out[:, span] = torch.addmm(offsets[span], rows, matrix[:, span].float())
+    spans = (slice(left, left + columns) for left in range(0, width, columns))
+    chunks = ((span, matrix[:, span].float()) for span in spans)
+    multiply_by_columns(rows, chunks, None if bias is None else bias.float(), out)
     return out.view(*inputs.shape[:-1], width)

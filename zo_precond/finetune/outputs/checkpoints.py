@@ -13,10 +13,10 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from zo_precond.finetune.errors import UserError
 from zo_precond.finetune.outputs import files, plain_state
 from zo_precond.finetune.outputs.folder import METRICS, STEP_LOG, RunFolder
-from zo_precond.optim.shards import is_sharded, local_part
+from zo_precond.optim.engine.shards import is_sharded, local_part
+from zo_precond.settings.errors import UserError
 
 VERSION = 1
 _PIECE = 1 << 22

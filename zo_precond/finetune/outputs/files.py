@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 SCRATCH_PREFIX = ".partial-"
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from zo_precond.finetune.errors import UserError
 from zo_precond.finetune.outputs import files
+from zo_precond.settings.errors import UserError
 
 STEP_LOG = "steps.zolog"
 METRICS = "metrics.jsonl"

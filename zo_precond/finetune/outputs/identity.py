@@ -6,9 +6,9 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.errors import UserError, shorten
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.settings.errors import UserError, shorten
 
 if TYPE_CHECKING:
     from zo_precond.finetune.data import Splits
@@ -57,6 +57,16 @@ def check_rows_unchanged(folder: RunFolder, config: RunConfig, rows: dict[str, s
         if digest != before["rows"][split]:
             source = getattr(config.data, split) or config.data.train or config.data.name
             raise refusal(folder, f"the rows of data.{split} ({source}) are not those it had")
+
+
+def describe_base(config: RunConfig) -> dict[str, Any]:
+    """What a step log must say for a replay to load its base model again."""
+    local = {"trust_remote_code", "device_map", "max_memory"}
+    return {
+        "model": config.model.model_dump(mode="json", exclude=local),
+        "task": config.task.model_dump(mode="json"),
+        "seed": config.train.seed,
+    }
 
 
 def refusal(folder: RunFolder, difference: str) -> UserError:

@@ -6,13 +6,13 @@ from typing import Any
 
 import jinja2
 
-from zo_precond.finetune.config.overrides import get_value
-from zo_precond.finetune.config.yaml_reader import parse_yaml
-from zo_precond.finetune.errors import UserError
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.report import chart
 from zo_precond.finetune.report.results import Results, read_results
+from zo_precond.settings.errors import UserError
+from zo_precond.settings.overrides import get_value
+from zo_precond.settings.yaml_reader import parse_yaml
 
 _TEMPLATE = Path(__file__).with_name("page.html")
 _LOWER_IS_BETTER = ("loss", "perplexity")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from zo_precond.finetune.errors import UserError
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.settings.errors import UserError
 
 READS_VERSION = 1
 

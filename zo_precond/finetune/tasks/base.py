@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zo_precond.finetune.config.reward import load_reward
 from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.data.rows import Row, RowError, each_row
 from zo_precond.finetune.models import LoadedModel
-from zo_precond.finetune.reward import load_reward
-from zo_precond.finetune.rows import Row, RowError, each_row
 from zo_precond.finetune.tasks.examples import Example, Examples
 from zo_precond.finetune.tasks.layouts import layout_for
 

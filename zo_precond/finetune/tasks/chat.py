@@ -5,8 +5,8 @@ from typing import Any
 
 from jinja2 import TemplateError
 
-from zo_precond.finetune.errors import shorten
-from zo_precond.finetune.rows import RowError
+from zo_precond.finetune.data.rows import RowError
+from zo_precond.settings.errors import shorten
 
 
 class Chat:

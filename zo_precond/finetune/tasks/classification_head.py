@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.data.rows import Labels, Row
 from zo_precond.finetune.models import LoadedModel
-from zo_precond.finetune.rows import Labels, Row
 from zo_precond.finetune.tasks.base import Batch
 from zo_precond.finetune.tasks.examples import Example
 from zo_precond.finetune.tasks.labelling import LabellingTask

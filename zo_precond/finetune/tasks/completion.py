@@ -1,14 +1,14 @@
 """Prompt and completion, or chat: the loss is on the completion alone."""
 
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.errors import UserError
+from zo_precond.finetune.config.template import Template
+from zo_precond.finetune.data.rows import Row, RowError, read_messages
 from zo_precond.finetune.models import LoadedModel
-from zo_precond.finetune.rows import Row, RowError, read_messages
 from zo_precond.finetune.tasks.chat import Chat
 from zo_precond.finetune.tasks.examples import Example
 from zo_precond.finetune.tasks.generation import end_tokens
 from zo_precond.finetune.tasks.writing import WritingTask
-from zo_precond.finetune.template import Template
+from zo_precond.settings.errors import UserError
 
 
 class Completion(WritingTask):

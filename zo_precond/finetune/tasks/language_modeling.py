@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.errors import UserError
+from zo_precond.finetune.data.rows import Row, each_row
 from zo_precond.finetune.models import LoadedModel
-from zo_precond.finetune.rows import Row, each_row
 from zo_precond.finetune.tasks.examples import Example
 from zo_precond.finetune.tasks.writing import WritingTask
+from zo_precond.settings.errors import UserError
 
 logger = logging.getLogger(__name__)
 

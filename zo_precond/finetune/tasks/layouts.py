@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from zo_precond.finetune.errors import UserError
+from zo_precond.finetune.config.template import Template
+from zo_precond.finetune.data.rows import RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
-from zo_precond.finetune.rows import RowError
 from zo_precond.finetune.tasks.tokens import Tokens
-from zo_precond.finetune.template import Template
+from zo_precond.settings.errors import UserError
 
 
 class Placement(NamedTuple):

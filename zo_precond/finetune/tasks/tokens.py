@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from zo_precond.finetune.rows import RowError
+from zo_precond.finetune.data.rows import RowError
 
 # A Unicode noncharacter. Put inside a special token's spelling, it hides that token from a search.
 _BREAK = "\ufdd0"

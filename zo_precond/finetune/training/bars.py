@@ -5,7 +5,7 @@ import math
 from tqdm import tqdm
 
 from zo_precond.finetune.config.train import TrainConfig
-from zo_precond.finetune.progress import make_bar
+from zo_precond.finetune.outputs.progress import make_bar
 
 _SMOOTHING = 0.1
 

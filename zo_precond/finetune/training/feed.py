@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from zo_precond.finetune.batches import BatchOrder, split_evenly
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.job import Job
+from zo_precond.finetune.training.batches import BatchOrder, split_evenly
+from zo_precond.finetune.training.job import Job
+from zo_precond.settings.errors import UserError
 
 
 class Feed:

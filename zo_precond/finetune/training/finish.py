@@ -5,14 +5,14 @@ from typing import Any
 import torch
 
 from zo_precond import ZOPrecondOptimizer
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.job import Job
 from zo_precond.finetune.outputs import checkpoints, files
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.report import write_report
+from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.loop import Loop, stopped_early
 from zo_precond.finetune.training.meters import peak_memory_bytes
 from zo_precond.integrations.accelerate import whole_state_dict
+from zo_precond.settings.errors import UserError
 
 VERSION = 1
 

@@ -6,12 +6,11 @@ from dataclasses import asdict, dataclass
 
 from torch import Tensor
 
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.job import Job
 from zo_precond.finetune.outputs import checkpoints, files
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.training.bars import TrainingBars
 from zo_precond.finetune.training.feed import Feed
+from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.meters import Stopwatch, peak_memory_bytes
 from zo_precond.finetune.training.metrics import MetricsLog
 from zo_precond.finetune.training.optimizers import Optimizer, rate_factor, set_rate
@@ -19,6 +18,7 @@ from zo_precond.finetune.training.signals import Stopped, StopSignals
 from zo_precond.finetune.training.state import RunState
 from zo_precond.integrations.accelerate import gather_weights
 from zo_precond.optim.steplog import StepLog
+from zo_precond.settings.errors import UserError
 
 
 @dataclass

@@ -4,7 +4,7 @@ from typing import Any
 
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import RunFolder
-from zo_precond.finetune.processes import Processes
+from zo_precond.finetune.training.processes import Processes
 
 
 class MetricsLog:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from zo_precond import MeZO, ZOPrecondOptimizer
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.errors import UserError
+from zo_precond.settings.errors import UserError
 
 Optimizer = ZOPrecondOptimizer | MeZO
 

@@ -3,18 +3,18 @@
 from typing import Any
 
 from zo_precond.finetune.config import RunConfig, dump_config
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.job import Job
 from zo_precond.finetune.outputs import checkpoints, files, identity
 from zo_precond.finetune.outputs.folder import STEP_LOG, RunFolder
-from zo_precond.finetune.processes import Processes
 from zo_precond.finetune.report import write_report
+from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.optimizers import Optimizer
+from zo_precond.finetune.training.processes import Processes
 from zo_precond.finetune.training.state import RunState
 from zo_precond.optim.steplog import StepLogError
 from zo_precond.optim.steplog.hashing import hash_weights
 from zo_precond.optim.steplog.rebuild import describe_remainder
 from zo_precond.optim.steplog.records import read_log
+from zo_precond.settings.errors import UserError
 
 
 def restore(job: Job, optimizer: Optimizer, folder: RunFolder) -> RunState:

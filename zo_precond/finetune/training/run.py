@@ -6,22 +6,21 @@ from typing import Any
 import torch
 
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.errors import UserError
-from zo_precond.finetune.job import load_data, load_job
 from zo_precond.finetune.outputs import files, identity
 from zo_precond.finetune.outputs.folder import RunFolder
-from zo_precond.finetune.processes import Processes
-from zo_precond.finetune.replay import describe_base
 from zo_precond.finetune.training import resume
 from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.finish import closing_lines, finish
+from zo_precond.finetune.training.job import load_data, load_job
 from zo_precond.finetune.training.loop import Loop, check_limits, has_ended
 from zo_precond.finetune.training.meters import Stopwatch
 from zo_precond.finetune.training.metrics import MetricsLog
 from zo_precond.finetune.training.optimizers import build_optimizer
+from zo_precond.finetune.training.processes import Processes
 from zo_precond.finetune.training.signals import Stopped
-from zo_precond.optim.errors import DivergenceError, ExchangeError
+from zo_precond.optim.engine.errors import DivergenceError, ExchangeError
 from zo_precond.optim.steplog import StepLog
+from zo_precond.settings.errors import UserError
 
 
 def run(config: RunConfig) -> dict[str, Any]:
@@ -75,7 +74,7 @@ def _run_locked(
             folder.step_log,
             job.loaded.model,
             optimizer,
-            metadata=describe_base(config),
+            metadata=identity.describe_base(config),
             resume_at=state.step or None,
         )
     with closing(MetricsLog(folder, processes, state.step)) as metrics:

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
-from zo_precond.finetune.errors import UserError, suggest
-from zo_precond.finetune.evaluation import is_better
+from zo_precond.finetune.training.evaluation import is_better
+from zo_precond.settings.errors import UserError, suggest
 
 
 @dataclass

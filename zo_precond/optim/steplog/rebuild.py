@@ -7,10 +7,10 @@ from pathlib import Path
 
 from torch import Tensor, nn
 
+from zo_precond.optim.engine.update import apply_updates
 from zo_precond.optim.steplog.frames import StepLogError
 from zo_precond.optim.steplog.hashing import dtype_name, hash_weights
 from zo_precond.optim.steplog.records import Contents, read_log
-from zo_precond.optim.update import apply_updates
 
 # Enough that reading the weights costs nothing beside the noise; few enough to show progress.
 _STEPS_IN_A_PASS = 256

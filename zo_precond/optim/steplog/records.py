@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from zo_precond.noise import STREAM_VERSION
+from zo_precond.optim.engine.update import Update
 from zo_precond.optim.steplog.frames import (
     SIGNATURE,
     Frame,
@@ -16,7 +17,6 @@ from zo_precond.optim.steplog.frames import (
     frame,
     read_frames,
 )
-from zo_precond.optim.update import Update
 
 _HEADER, _SETTINGS, _RATES, _DECAYS = b"H", b"G", b"R", b"D"
 _SCALES, _ELEMENT_SCALES, _UPDATE, _SKIP, _SEAL = b"S", b"E", b"U", b"N", b"W"

@@ -8,10 +8,10 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from zo_precond.optim.engine.update import Update
 from zo_precond.optim.steplog import records
 from zo_precond.optim.steplog.frames import StepLogError
 from zo_precond.optim.steplog.hashing import dtype_name, hash_weights
-from zo_precond.optim.update import Update
 
 
 class StepLog:

@@ -1,0 +1,1 @@
+"""The commands beside `train` and `evaluate`, one to a file."""

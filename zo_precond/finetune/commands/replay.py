@@ -1,0 +1,80 @@
+"""`zo-precond replay`: a run's model, from its base model and its step log."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from pydantic import ValidationError
+
+from zo_precond.finetune.config.model import ModelConfig
+from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.outputs import files
+from zo_precond.finetune.outputs.folder import STEP_LOG
+from zo_precond.finetune.outputs.progress import make_bar
+from zo_precond.optim.steplog import StepLogError, replay
+from zo_precond.optim.steplog.rebuild import choose_step
+from zo_precond.optim.steplog.records import read_log
+from zo_precond.settings.errors import UserError
+from zo_precond.settings.paths import missing_file
+
+
+def replay_run(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    step: int | None = None,
+    base: str | None = None,
+    trust_remote_code: bool = False,
+) -> int:
+    """Save the model of `step` to the folder `output`, and return the step.
+
+    Args:
+        source: A run's folder, or its step log alone.
+        step: By default that of the model that the run saved, or else its last.
+        base: The base model's name or folder, if it is no longer where the log says.
+        trust_remote_code: Run the base model's own code. A log cannot turn this on.
+    """
+    path, output = Path(source).expanduser(), Path(output).expanduser().absolute()
+    path = path / STEP_LOG if path.is_dir() else path
+    if not path.exists():
+        raise missing_file(path, "The step log")
+    if output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise UserError(f"{output} exists and is not an empty folder. Choose another --output.")
+
+    try:
+        contents = read_log(path)
+        total = choose_step(contents, path, step)
+        model_config, task_config, seed = _read_base(contents.header["metadata"], path)
+        model_config.trust_remote_code = trust_remote_code
+        if base is not None:
+            model_config.name, model_config.revision = os.path.expanduser(base), None
+
+        from zo_precond.finetune.models import load_model
+
+        device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+        try:
+            loaded = load_model(model_config, task_config, seed=seed, device=device)
+        except UserError as error:
+            raise UserError(f"{error} For a replay, name the base model with --base.") from None
+        with make_bar("Replaying", "step", total=total, passing=True) as bar:
+            step = replay(loaded.model, path, step, on_progress=bar.update)
+    except StepLogError as error:
+        raise UserError(str(error)) from None
+
+    with files.writing(output):
+        output.parent.mkdir(parents=True, exist_ok=True)
+    with files.atomic(output) as scratch:
+        loaded.save(scratch)
+    return step
+
+
+def _read_base(metadata: dict[str, Any], path: Path) -> tuple[ModelConfig, TaskConfig, int]:
+    try:
+        model = ModelConfig.model_validate(metadata["model"])
+        return model, TaskConfig.model_validate(metadata["task"]), int(metadata["seed"])
+    except (KeyError, TypeError, ValidationError):
+        raise UserError(
+            f"{path} was not written by this release's `zo-precond train`, so it does not say how "
+            "to load its base. Load the base yourself and call zo_precond.replay(model, path)."
+        ) from None

@@ -1,0 +1,97 @@
+"""A config's data, model and task, loaded and placed on this process's device."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.data import Splits, load_splits
+from zo_precond.finetune.data.rows import check_rows
+from zo_precond.finetune.outputs.progress import make_bar
+from zo_precond.finetune.training.evaluation import evaluate_examples
+from zo_precond.finetune.training.processes import Processes
+from zo_precond.integrations.accelerate import prepare_model, reshard_all
+from zo_precond.settings.errors import UserError
+
+if TYPE_CHECKING:
+    from zo_precond.finetune.models import LoadedModel
+    from zo_precond.finetune.tasks import Task
+
+
+@dataclass
+class Job:
+    config: RunConfig
+    processes: Processes
+    loaded: "LoadedModel"
+    task: "Task"
+    validation: Any
+
+    def evaluate(self, between_batches: Callable[[], None] = lambda: None) -> dict[str, float]:
+        """The model's figures on the validation rows, in the precision that it is saved in."""
+        with make_bar("Evaluating", "batch", shown=self.processes.is_main, passing=True) as bar:
+
+            def on_batch(done: int, total: int) -> None:
+                bar.total = total
+                bar.update(done - bar.n)
+                between_batches()
+
+            rows = self.config.train.evaluation_rows
+            figures = evaluate_examples(self.task, self.validation, rows, self.processes, on_batch)
+        reshard_all(self.loaded.model)
+        return figures
+
+
+def load_data(config: RunConfig) -> Splits:
+    """The rows, checked as far as they can be without the model."""
+    splits = load_splits(config.data, config.task.columns(), config.train.seed)
+    check_rows(config.task, splits.train, "training")
+    check_rows(config.task, splits.validation, "validation")
+    return splits
+
+
+def load_job(config: RunConfig, splits: Splits, processes: Processes) -> Job:
+    # These import transformers, which takes seconds: bad input has been refused by now.
+    import transformers
+
+    from zo_precond.finetune.models import load_model
+    from zo_precond.finetune.tasks import build_task
+
+    if not processes.is_main:
+        transformers.logging.disable_progress_bar()
+    device = _device(config, processes)
+    loaded = load_model(config.model, config.task, seed=config.train.seed, device=device)
+    if offloaded := [name for name, weight in loaded.model.named_parameters() if weight.is_meta]:
+        raise UserError(
+            f"model.device_map offloads {len(offloaded)} tensors, such as {offloaded[0]}, to the "
+            "disk or the CPU. Offloaded weights are not supported: give the model more devices, "
+            "or set model.dtype=bfloat16."
+        )
+    if processes.sharded:
+        prepare_model(processes.accelerator, loaded.model)
+        loaded.device = processes.accelerator.device
+    task = build_task(config.task, loaded)
+    reshard_all(loaded.model)
+    return Job(config, processes, loaded, task, task.encode(splits.validation, "validation"))
+
+
+def evaluate_config(config: RunConfig) -> dict[str, float]:
+    splits = load_data(config)
+    processes = Processes(config)
+    figures = load_job(config, splits, processes).evaluate()
+    processes.leave()
+    return figures
+
+
+def _device(config: RunConfig, processes: Processes) -> torch.device:
+    """Where to load the model, if the launch allows what the config asks for."""
+    if processes.count > 1 and config.model.device_map:
+        raise UserError(
+            "model.device_map spreads the model over devices within one process. Launch one "
+            "process, or remove it and launch with FSDP2."
+        )
+    if processes.sharded and config.model.quantize != "none":
+        raise UserError("FSDP2 cannot shard a quantised model. Set model.quantize=none.")
+    # Under FSDP2 only each process's shards reach its device.
+    return torch.device("cpu") if processes.sharded else processes.accelerator.device

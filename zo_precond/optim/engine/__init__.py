@@ -1,0 +1,1 @@
+"""Bookkeeping: all or nothing, rewinding, the exchange between processes, and shards."""

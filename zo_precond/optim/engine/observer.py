@@ -1,0 +1,35 @@
+"""An optimizer is given tensors, not modules. It meets the modules as the closure calls them."""
+
+from typing import Any
+
+from torch.nn import Module
+
+from zo_precond.optim.engine.buffers import Buffers
+from zo_precond.optim.engine.shards import reshard
+
+
+class Observer:
+    """A global forward pre-hook for one step."""
+
+    def __init__(self) -> None:
+        self.modules: dict[int, Module] = {}
+        self.buffers = Buffers()
+
+    def __call__(self, module: Module, inputs: tuple[Any, ...]) -> None:
+        if id(module) in self.modules:
+            return
+        self.modules[id(module)] = module
+        reshard(module)
+        if module._buffers:
+            self.buffers.add(module)
+
+    def parameter_names(self) -> dict[int, str]:
+        """By the parameters' ids, each within the outermost module that was called."""
+        names: dict[int, str] = {}
+        covered: set[int] = set()
+        for module in self.modules.values():
+            if id(module) not in covered:
+                covered.update(map(id, module.modules()))
+                for name, parameter in module.named_parameters():
+                    names.setdefault(id(parameter), name)
+        return names

@@ -1,0 +1,268 @@
+"""The step that every optimizer here takes: probe, then write everything or nothing."""
+
+import math
+import warnings
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from zo_precond.checks import check_choice, check_count, check_positive
+from zo_precond.noise import Distribution, derive_key
+from zo_precond.optim.engine.closures import NO_CLOSURE
+from zo_precond.optim.engine.errors import DivergenceError
+from zo_precond.optim.engine.exchange import Exchange, Observed, Split
+from zo_precond.optim.engine.interrupts import uninterrupted
+from zo_precond.optim.engine.state import State
+from zo_precond.optim.engine.update import Purpose, Scale, Update, write_updates
+from zo_precond.optim.engine.weights import Weight, check_trainable, locate, magnitudes
+from zo_precond.optim.probing.weights.passes import NonFiniteLoss, Passes
+
+_MOST_SKIPS_IN_A_ROW = 10
+_FLAT_STEPS_BEFORE_WARNING = 20
+_STEPS_BETWEEN_MAGNITUDES = 32
+_PER_GROUP = ("lr", "weight_decay")
+_AGREED = ("seed", "alpha", *_PER_GROUP)
+
+
+@dataclass(frozen=True)
+class Move:
+    """What probing found: θ_b should change by −lr·scales[b]·Σ coefficients[k]·z_k."""
+
+    loss: float
+    coefficients: Sequence[float]
+    scales: Sequence[Scale]
+    distribution: Distribution
+
+
+class ZerothOrderOptimizer(torch.optim.Optimizer):
+    """The engine. A subclass says where to look and how far to go, in `_probe`.
+
+    Attributes:
+        last_update: The last step as the step log stores it; None if that step was skipped.
+        phase: "curvature" or "step": what the closure is being called for.
+        stop_requested: Whether any process had called `request_stop` by the last step's end.
+    """
+
+    def __init__(
+        self, params: ParamsT, defaults: dict[str, Any], process_group: Any, split: Split
+    ) -> None:
+        check_choice("split", split, ("batch", "probes"))
+        defaults["seed"] = check_count("seed", defaults["seed"], 0)
+        for name in _PER_GROUP:
+            defaults[name] = check_positive(name, defaults[name], or_zero=True)
+        super().__init__(params, defaults)
+        if not self._parameters():
+            raise ValueError("optimizer got an empty parameter list")
+        self.last_update: Update | None = None
+        self.phase = "step"
+        self.stop_requested = self._wants_to_stop = False
+        self._process_group = process_group
+        self._split = split
+        self._store(State())
+
+    def __getstate__(self) -> dict[str, Any]:
+        extras: dict[str, Any] = {"last_update": None, "phase": "step", "_process_group": None}
+        extras |= {"stop_requested": False, "_wants_to_stop": False}
+        return super().__getstate__() | extras | {"_split": self._split}
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        for name, default in self.defaults.items():
+            if name in _PER_GROUP:
+                value = param_group.get(name, default)
+                param_group[name] = check_positive(name, value, or_zero=True)
+            elif param_group.get(name, default) != default:
+                raise ValueError(
+                    f"{name} holds for the whole optimizer. A parameter group may set only "
+                    "lr and weight_decay."
+                )
+        super().add_param_group(param_group)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        groups = state_dict["param_groups"]
+        first = next((key for group in groups for key in group["params"]), None)
+        State.read(state_dict["state"].get(first))
+        if ("preconditioner" in groups[0]) != ("preconditioner" in self.defaults):
+            raise ValueError(f"This state_dict was not saved by {type(self).__name__}.")
+        super().load_state_dict(state_dict)
+
+    @property
+    def forward_passes(self) -> int:
+        """Every pass so far, curvature probes included."""
+        return self._stored().forward_passes
+
+    @property
+    def curvature_passes(self) -> int:
+        """Those of `forward_passes` that were made to measure curvature."""
+        return self._stored().curvature_passes
+
+    def passes_in_next_step(self) -> int:
+        """An upper bound on the next step's forward passes."""
+        weights = _trained(locate(self._parameters()))
+        return self._plan(weights, self._state_for(weights))
+
+    def request_stop(self) -> None:
+        """Have `stop_requested` turn true on every process at the end of the same step.
+
+        It is safe in a signal handler, and costs no collective of its own.
+        """
+        self._wants_to_stop = True
+
+    def step(  # type: ignore[override]
+        self, closure: Callable[[], Any] | None = None, *, weight: float = 1.0
+    ) -> Tensor:
+        """Probe the loss, move the weights, and return the loss before the move.
+
+        Args:
+            closure: Runs the model on one batch and returns a real scalar. It is called several
+                times, under `no_grad`, and must not call `backward` or fetch another batch.
+            weight: With several processes, the rows or tokens that this one's loss is a mean of.
+        """
+        if not callable(closure):
+            raise TypeError(NO_CLOSURE)
+        share = check_positive("weight", weight, or_zero=True)
+        located = locate(self._parameters())
+        weights = _trained(located)
+        state = self._state_for(weights)
+        if not state.magnitudes or state.step % _STEPS_BETWEEN_MAGNITUDES == 0:
+            state.magnitudes = magnitudes(weights)
+        exchange = self._exchange(share, weights, state)
+        rounding_key = self._key(state, Purpose.PROBE_ROUNDING)
+        passes = Passes(closure, weights, state.written, exchange, rounding_key)
+        # A cycle would keep the step's copies of weights alive until the next collection.
+        exchange.observe = partial(self._observed, weakref.proxy(passes))
+        try:
+            with passes.running():
+                move = self._probe(passes, state)
+                update = self._update(move, state, located)
+        except NonFiniteLoss:
+            return self._skip(passes, exchange, weights)
+        finally:
+            self.phase = "step"
+        state.written, state.skipped_in_a_row = passes.written, 0
+        _watch_for_flat_loss(passes, state)
+        with uninterrupted():
+            write_updates(located, [update])
+            self._commit(state, exchange, update)
+        return _like(passes.loss_like, move.loss)
+
+    def _probe(self, passes: Passes, state: State) -> Move:
+        """Run the step's passes. `state` is a copy, kept only if the step succeeds."""
+        raise NotImplementedError
+
+    def _plan(self, weights: Sequence[Weight], state: State) -> int:
+        """The most passes that `_probe` may ask for."""
+        raise NotImplementedError
+
+    def _note_failure(self, passes: Passes, state: State) -> None:
+        """Learn from a step that is skipped."""
+
+    def _exchange(self, share: float, weights: Sequence[Weight], state: State) -> Exchange:
+        settings = [[group[name] for name in _AGREED] for group in self.param_groups]
+        return Exchange(self._process_group, self._split, share, weights, state.step, settings)
+
+    def _observed(self, passes: Passes) -> Observed:
+        called = bool(passes.observer.modules)
+        return Observed(passes.count, called, self._wants_to_stop)
+
+    def _key(self, state: State, purpose: Purpose, *path: int) -> int:
+        return derive_key(self.param_groups[0]["seed"], state.step, purpose, *path)
+
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+    def _stored(self) -> State:
+        return State(**self.state[self._parameters()[0]])
+
+    def _store(self, state: State) -> None:
+        self.state[self._parameters()[0]] = dict(vars(state))
+
+    def _state_for(self, weights: Sequence[Weight]) -> State:
+        """A copy of the state. When other parameters are trained, only its counts carry over."""
+        state = self._stored()
+        trained = [weight.index for weight in weights]
+        if state.trained == trained:
+            return state
+        counts = ("step", "forward_passes", "curvature_passes", "skipped_in_a_row")
+        return State(trained=trained, **{name: getattr(state, name) for name in counts})
+
+    def _update(self, move: Move, state: State, located: Sequence[Weight]) -> Update:
+        with np.errstate(over="ignore"):
+            coefficients = np.array(move.coefficients).astype(np.float32).tolist()
+        if not all(map(math.isfinite, coefficients)):
+            raise NonFiniteLoss
+        scales = dict(zip(state.trained, move.scales, strict=True))
+        return Update(
+            seed=self.param_groups[0]["seed"],
+            step=state.step,
+            distribution=move.distribution,
+            coefficients=tuple(coefficients),
+            scales=tuple([scales.get(weight.index, 0.0) for weight in located]),
+            rates=tuple([float(group["lr"]) for group in self.param_groups]),
+            decays=tuple([float(group["weight_decay"]) for group in self.param_groups]),
+            group_sizes=tuple([len(group["params"]) for group in self.param_groups]),
+        )
+
+    def _commit(self, state: State, exchange: Exchange, update: Update | None) -> None:
+        state.step += 1
+        state.forward_passes += exchange.passes
+        self.stop_requested = exchange.stops
+        self._store(state)
+        self.last_update = update
+
+    def _skip(self, passes: Passes, exchange: Exchange, weights: Sequence[Weight]) -> Tensor:
+        state = self._state_for(weights)
+        state.skipped_in_a_row += 1
+        if state.skipped_in_a_row >= _MOST_SKIPS_IN_A_ROW:
+            raise DivergenceError(
+                f"The loss was NaN or infinite in {state.skipped_in_a_row} steps in a row. The "
+                "likely cause is an lr or alpha that is too large, an overflow in float16 (try "
+                "bfloat16), a batch that holds NaN or has no labelled token, or weights that have "
+                "left the loss's domain."
+            )
+        warnings.warn(
+            f"Step {state.step} is skipped: a forward pass gave a non-finite loss.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+        self._note_failure(passes, state)
+        self._commit(state, exchange, None)
+        failed = next((loss for loss in passes.received if not math.isfinite(loss)), math.nan)
+        return _like(passes.loss_like, failed)
+
+
+def _trained(weights: Sequence[Weight]) -> list[Weight]:
+    trained = [weight for weight in weights if weight.parameter.requires_grad]
+    for weight in trained:
+        check_trainable(weight)
+    trained = [weight for weight in trained if weight.size]
+    if not trained:
+        raise ValueError(
+            "There is nothing to train: every parameter is frozen or empty. No gradient is taken, "
+            "but requires_grad=True is what marks a tensor as trained."
+        )
+    return trained
+
+
+def _watch_for_flat_loss(passes: Passes, state: State) -> None:
+    flat = len(set(passes.received)) == 1
+    state.flat_in_a_row = state.flat_in_a_row + 1 if flat else 0
+    if flat and (state.step == 0 or state.flat_in_a_row == _FLAT_STEPS_BEFORE_WARNING):
+        warnings.warn(
+            "No probe changed the loss, so nothing is learnt. The closure must run the model "
+            "again on each call, with these parameters and not a copy of them. If it does, the "
+            "loss is flat here: try a larger alpha or batch.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def _like(loss: Tensor, value: float) -> Tensor:
+    dtype = loss.dtype if loss.is_floating_point() else torch.float32
+    return torch.full((), value, dtype=dtype, device=loss.device)

@@ -1,0 +1,93 @@
+"""A step as a few numbers, and the one function that writes steps into weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from zo_precond.noise import Distribution, Noise, derive_key
+from zo_precond.optim.engine.weights import Weight, add_noise, locate
+
+Scale = float | tuple[float, ...]
+
+# With several steps to apply, a piece of this many weights takes them all while it is in cache.
+_PIECE = 1 << 20
+
+
+class Purpose(IntEnum):
+    """What a key is for. The first two are part of the stored formats."""
+
+    DIRECTION = 0
+    UPDATE_ROUNDING = 1
+    PROBE_ROUNDING = 2
+    CURVATURE = 3
+
+
+@dataclass(frozen=True)
+class Update:
+    """θ_b ← (1 − rate·decay)·θ_b − rate·scales[b]·Σ coefficients[k]·z_k, for each parameter b.
+
+    `rates` and `decays` hold one number for each parameter group. A scale of zero marks a frozen
+    parameter, and a tuple holds one scale for each element.
+    """
+
+    seed: int
+    step: int
+    distribution: Distribution
+    coefficients: tuple[float, ...]
+    scales: tuple[Scale, ...]
+    rates: tuple[float, ...]
+    decays: tuple[float, ...]
+    group_sizes: tuple[int, ...]
+
+
+def apply_updates(parameters: Sequence[Tensor], updates: Sequence[Update]) -> None:
+    """Apply `updates` in order, in one pass over `parameters`."""
+    write_updates(locate(parameters), updates)
+
+
+def write_updates(weights: Sequence[Weight], updates: Sequence[Update]) -> None:
+    """`apply_updates`, for parameters that are located already."""
+    prepared = [_Prepared(update) for update in updates]
+    for weight in weights:
+        changes = [change for step in prepared if (change := step.change(weight.index))]
+        if not changes:
+            continue
+        pieces: Sequence[Tensor] = [weight.values]
+        uniform = all(scales is None for _, scales in changes)
+        if len(changes) > 1 and uniform and weight.values.is_cpu and weight.values.is_contiguous():
+            pieces = weight.values.view(-1).split(_PIECE)
+        for number, piece in enumerate(pieces):
+            for noise, scales in changes:
+                add_noise(piece, piece, noise, weight.offset + number * _PIECE, scales)
+        torch.autograd.graph.increment_version(weight.parameter)
+    torch.clear_autocast_cache()
+
+
+class _Prepared:
+    """An update with its keys derived."""
+
+    def __init__(self, update: Update) -> None:
+        self.update = update
+        self.keys = tuple(
+            derive_key(update.seed, update.step, Purpose.DIRECTION, number)
+            for number in range(len(update.coefficients))
+        )
+        self.rounding_key = derive_key(update.seed, update.step, Purpose.UPDATE_ROUNDING)
+        self.groups = [group for group, size in enumerate(update.group_sizes) for _ in range(size)]
+
+    def change(self, index: int) -> tuple[Noise, Tensor | None] | None:
+        update = self.update
+        if index >= len(self.groups):  # Its group was added after this step.
+            return None
+        rate, scale = update.rates[self.groups[index]], update.scales[index]
+        if not rate or not scale:
+            return None
+        scales = None
+        if isinstance(scale, tuple):
+            scale, scales = 1.0, torch.tensor(scale, dtype=torch.float64, device="cpu")
+        coefficients = tuple([-rate * scale * coefficient for coefficient in update.coefficients])
+        keep = 1.0 - rate * update.decays[self.groups[index]]
+        return Noise(self.keys, coefficients, update.distribution, keep, self.rounding_key), scales

@@ -1,0 +1,1 @@
+"""Σ, from estimates of the Hessian's diagonal."""

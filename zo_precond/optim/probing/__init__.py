@@ -1,0 +1,1 @@
+"""Ways to perturb a forward pass."""

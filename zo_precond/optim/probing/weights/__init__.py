@@ -1,0 +1,1 @@
+"""Probing weights: a pass sees θ + αz in place of θ, and gives one loss."""

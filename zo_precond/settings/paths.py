@@ -1,0 +1,32 @@
+"""Find the files that a user names."""
+
+import os
+from pathlib import Path
+
+from zo_precond.settings.errors import UserError, closest
+
+
+def locate(name: str, folder: str | Path) -> str:
+    """`name` as an absolute path if it exists in `folder`, or else unchanged.
+
+    What is not found may be a hub name. `file.py:function` is located by its file.
+    """
+    file, colon, function = name.rpartition(".py:")
+    path, suffix = (file + ".py", ":" + function) if colon else (name, "")
+    candidate = os.path.join(folder, os.path.expanduser(path))
+    return os.path.abspath(candidate) + suffix if path and os.path.exists(candidate) else name
+
+
+def missing_file(path: Path, role: str) -> UserError:
+    """The error for a path that does not exist, offering its most similar neighbour."""
+    try:
+        match = closest(path.name, os.listdir(path.parent))
+    except (OSError, ValueError):
+        match = None
+    if match:
+        hint = f"Did you mean {path.parent / match}?"
+    elif path.is_absolute():
+        hint = "Check the path."
+    else:
+        hint = f"Check the path; the working directory is {Path.cwd()}."
+    return UserError(f"{role} {path} does not exist. {hint}")
