@@ -10,10 +10,12 @@ from pydantic import Field
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.optimizer import OptimizerConfig
+from zo_precond.finetune.config.relocation import follow_move
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.train import TrainConfig
 from zo_precond.settings.base import Section
-from zo_precond.settings.loader import load_section
+from zo_precond.settings.loader import load_section, read_document, resolve
+from zo_precond.settings.overrides import parse_override
 
 DEFAULT_JOB = Path(__file__).parent.parent / "default_job" / "config.yaml"
 
@@ -75,7 +77,9 @@ def load_config(
 ) -> RunConfig:
     """Read a run's config, changed by `key=value` overrides. None is the packaged default job."""
     if path is not None:
-        return load_section(RunConfig, path, overrides)
+        document = read_document(RunConfig, path)
+        follow_move(document, Path(path).expanduser())
+        return resolve(RunConfig, document, [parse_override(text, RunConfig) for text in overrides])
     # The user has not seen this file, so nothing in it may outlive what it was written for.
     displaces = RunConfig.displaces | {"data.train": ("data.validation",), "task.kind": ("task",)}
     return load_section(RunConfig, DEFAULT_JOB, overrides, displaces=displaces)

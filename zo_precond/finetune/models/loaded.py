@@ -3,12 +3,13 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from peft import PeftModel
 
+from zo_precond.finetune.models import fingerprint
 from zo_precond.finetune.models.architecture import Architecture
 from zo_precond.finetune.models.widening import Widening
 from zo_precond.optim.engine.hardware import has_fast_products
@@ -24,6 +25,8 @@ class LoadedModel:
     """Where batches go."""
     autocasts: bool
     """Whether training passes multiply in bfloat16."""
+    fingerprint: dict[str, Any] = field(default_factory=dict)
+    """The configs and the tokenizer as they were loaded, and under an adapter the weights' hash."""
 
     @property
     def base(self) -> Any:
@@ -73,3 +76,5 @@ class LoadedModel:
             options["save_embedding_layers"] = False
         self.model.save_pretrained(os.fspath(folder), state_dict=state_dict, **options)
         self.tokenizer.save_pretrained(os.fspath(folder))
+        if isinstance(self.model, PeftModel):
+            fingerprint.write(folder, self.fingerprint)

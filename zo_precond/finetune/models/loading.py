@@ -12,6 +12,7 @@ from transformers.activations import FastGELUActivation, NewGELUActivation
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.labels import canonical_label
+from zo_precond.finetune.models import fingerprint
 from zo_precond.finetune.models.adapters import add_adapter, load_adapter
 from zo_precond.finetune.models.architecture import architecture_of, auto_class
 from zo_precond.finetune.models.loaded import LoadedModel
@@ -37,6 +38,7 @@ def load_model(
             model_config = transformers.AutoConfig.from_pretrained(source.base, **source.options)
             model_class = auto_class(model_config, task.kind, config.name)
             tokenizer = _load_tokenizer(source)
+            base = fingerprint.of_config(model_config)
             if task.kind == "classification_head":
                 _describe_head(model_config, task.labels, tokenizer)
             model, report = model_class.from_pretrained(
@@ -55,8 +57,13 @@ def load_model(
             logger.warning("The head of %r is for other labels, so it starts anew.", config.name)
         check_quantized(model, config)
         _fuse_activations(model)
+        if source.adapter or config.adapter != "none":
+            base |= fingerprint.of_weights(source)
+            fingerprint.check(source, base)
+        base |= fingerprint.of_tokenizer(tokenizer)
         if source.adapter:
             model = load_adapter(model, source.adapter, config.revision)
+            base |= fingerprint.of_config(model.active_peft_config, "adapter_config")
         elif config.adapter != "none":
             model = add_adapter(model, tokenizer, config, task, new_weights=new)
     if config.device_map:
@@ -68,7 +75,8 @@ def load_model(
         and model.dtype == torch.float32
         and has_fast_products(torch.bfloat16, device)
     )
-    return LoadedModel(model.eval(), tokenizer, architecture_of(model_config), device, autocasts)
+    architecture = architecture_of(model_config)
+    return LoadedModel(model.eval(), tokenizer, architecture, device, autocasts, base)
 
 
 def _placement(config: ModelConfig, device: torch.device) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Checkpoints: each is whole or absent, and holds all that a run needs to go on."""
 
-import hashlib
 import json
 import math
 import shutil
@@ -44,7 +43,7 @@ def save(
         save_file(tensors, scratch / _OPTIMIZER_TENSORS)
         for name in _LOGS:
             shutil.copyfile(folder.path / name, scratch / name)
-        hashes = {name: _hash_file(scratch / name) for name in _FILES}
+        hashes = {name: files.hash_file(scratch / name) for name in _FILES}
         (scratch / _MANIFEST).write_text(
             json.dumps({"version": VERSION, "sha256": hashes}, indent=2)
         )
@@ -76,11 +75,9 @@ def newest_whole(folder: RunFolder, say: Callable[[str], None]) -> int | None:
 
 def set_aside_later(folder: RunFolder, step: int) -> None:
     """Rename the damaged checkpoints after `step`, which the run is about to write again."""
-    with files.writing(folder.path):
-        for later in folder.checkpoint_steps():
-            if later > step:
-                aside = files.unused_name(folder.path, f"damaged-checkpoint-{later}")
-                folder.checkpoint(later).rename(aside)
+    for later in folder.checkpoint_steps():
+        if later > step:
+            folder.set_aside(folder.checkpoint(later))
 
 
 def find_fault(checkpoint: Path) -> str | None:
@@ -128,15 +125,10 @@ def _fault(checkpoint: Path, names: Iterable[str]) -> str | None:
                 f"version {VERSION}. Upgrade zo-precond."
             )
         for name in names:
-            if _hash_file(checkpoint / name) != manifest["sha256"][name]:
+            if files.hash_file(checkpoint / name) != manifest["sha256"][name]:
                 return f"{name} is cut short or changed"
     except OSError as error:
         return f"{Path(error.filename or checkpoint).name}: {error.strerror}"
     except (ValueError, KeyError, TypeError):
         return f"{_MANIFEST} is cut short or changed"
     return None
-
-
-def _hash_file(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,6 +1,7 @@
 """Writes that a crash or a full disk cannot leave half done."""
 
 import errno
+import hashlib
 import json
 import math
 import os
@@ -70,6 +71,11 @@ def unused_name(folder: Path, stem: str, suffix: str = "") -> Path:
         number += 1
         path = folder / f"{stem}.{number}{suffix}"
     return path
+
+
+def hash_file(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,6 +1,5 @@
 """A run's folder: the names in it, its lock, and whose results it holds."""
 
-import json
 import os
 import re
 from contextlib import suppress
@@ -10,6 +9,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from zo_precond.finetune.outputs import files
+from zo_precond.finetune.outputs.records import Summary
 from zo_precond.settings.errors import UserError
 
 STEP_LOG = "steps.zolog"
@@ -77,10 +77,15 @@ class RunFolder:
 
     def read_summary(self) -> dict[str, Any] | None:
         """The summary of the run, if it has finished."""
-        try:
-            return json.loads(self.summary.read_text(encoding="utf-8"))
-        except (FileNotFoundError, ValueError):
+        if not self.summary.exists():
             return None
+        return Summary.read(self.summary, f"`zo-precond train {self.config}` writes it again.")
+
+    def set_aside(self, path: Path) -> Path:
+        """Keep a damaged file or folder under another name, which is returned."""
+        aside = files.unused_name(self.path, f"damaged-{path.stem}", path.suffix)
+        with files.writing(self.path):
+            return path.rename(aside)
 
     def reopen(self) -> None:
         """Mark a finished run as under way again. Its summary is kept under another name."""
@@ -116,7 +121,8 @@ class RunFolder:
         ours += [self.model, self.summary, self.report]
         ours += map(self.checkpoint, self.checkpoint_steps())
         if taken := [path.name for path in ours if path.exists()]:
+            lost = f" If this is a run's folder, restore its {self.identity.name}."
             raise UserError(
                 f"{self.path} already holds {', '.join(taken)}, which this run would overwrite. "
-                "Set another output_dir."
+                f"Set another output_dir.{lost if self.step_log.exists() else ''}"
             )

@@ -3,17 +3,18 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.records import Identity
 from zo_precond.settings.errors import UserError, shorten
 
 if TYPE_CHECKING:
     from zo_precond.finetune.data import Splits
 
-VERSION = 1
 _SECTIONS = ("model", "data", "task", "optimizer")
 _TRAIN_KEYS = ("seed", "batch_size", "balance", "group_by_length", "metric", "keep_best")
 # These say where things are and how they are read. What they lead to is compared by its hash.
@@ -25,9 +26,18 @@ def hash_splits(splits: "Splits") -> dict[str, str]:
     return {"train": _hash_rows(splits.train), "validation": _hash_rows(splits.validation)}
 
 
-def write_identity(folder: RunFolder, config: RunConfig, rows: dict[str, str]) -> None:
-    identity = {"version": VERSION, "settings": _settings(config), "rows": rows}
-    files.write_json(folder.identity, identity | {"limits": _limits(config)})
+def write_identity(
+    folder: RunFolder, config: RunConfig, rows: dict[str, str], base: Mapping[str, Any]
+) -> None:
+    identity = {
+        "version": Identity.VERSION,
+        "settings": _settings(config),
+        "rows": rows,
+        "limits": _limits(config),
+        "output_dir": config.output_dir,
+        "base": base,
+    }
+    files.write_json(folder.identity, identity)
 
 
 def has_same_limits(folder: RunFolder, config: RunConfig) -> bool:
@@ -57,6 +67,22 @@ def check_rows_unchanged(folder: RunFolder, config: RunConfig, rows: dict[str, s
         if digest != before["rows"][split]:
             source = getattr(config.data, split) or config.data.train or config.data.name
             raise refusal(folder, f"the rows of data.{split} ({source}) are not those it had")
+
+
+def check_base_unchanged(folder: RunFolder, config: RunConfig, base: Mapping[str, Any]) -> None:
+    """Refuse a base whose fingerprint differs. Its weights are checked against the step log."""
+    if changes := list_changes(_read(folder).get("base", {}), base):
+        raise refusal(folder, f"in model.name ({config.model.name}), {changes}")
+
+
+def list_changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    """How two fingerprints differ. A key that only one has came or went with a library."""
+    changes = [
+        f"{key} was {_show(value)} and is now {_show(now[key])}"
+        for key, value in before.items()
+        if key in now and now[key] != value
+    ]
+    return "; ".join(changes[:5]) + ("; …" if len(changes) > 5 else "")
 
 
 def describe_base(config: RunConfig) -> dict[str, Any]:
@@ -99,20 +125,8 @@ def _show(value: Any) -> str:
 
 
 def _read(folder: RunFolder) -> dict[str, Any]:
-    try:
-        identity = json.loads(folder.identity.read_text(encoding="utf-8"))
-        version = identity["version"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise UserError(
-            f"{folder.identity} is damaged, so the run in that folder cannot be recognised. "
-            "Restore the file, or set another output_dir."
-        ) from None
-    if version != VERSION:
-        raise UserError(
-            f"{folder.identity} is of version {version}, and this release reads version "
-            f"{VERSION}. Upgrade zo-precond."
-        )
-    return identity
+    remedy = "Without it the run cannot be recognised. Restore it, or set another output_dir."
+    return Identity.read(folder.identity, remedy)
 
 
 def _hash_rows(rows: Any) -> str:

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.records import Curvature, Record, Summary
 from zo_precond.settings.errors import UserError
-
-READS_VERSION = 1
 
 Curve = list[tuple[float, float]]
 
@@ -41,9 +40,9 @@ def read_results(folder: RunFolder) -> Results:
             except (ValueError, KeyError, TypeError):
                 if line.endswith(b"\n"):  # otherwise the run is writing it, or was killed doing so
                     raise UserError(f"{folder.metrics}, line {number} is damaged.") from None
-    curvature = _read_json(folder.curvature)
+    curvature = _read_json(folder.curvature, Curvature)
     return Results(
-        summary=_read_json(folder.summary),
+        summary=_read_json(folder.summary, Summary),
         training=training,
         skipped_steps=skipped,
         evaluations=evaluations,
@@ -52,14 +51,5 @@ def read_results(folder: RunFolder) -> Results:
     )
 
 
-def _read_json(path: Path) -> dict[str, Any] | None:
-    if not path.is_file():
-        return None
-    try:
-        content = json.loads(path.read_bytes())
-        version = content["version"]
-    except (ValueError, KeyError, TypeError):
-        raise UserError(f"{path} is damaged. Remove it to make a report without it.") from None
-    if version != READS_VERSION:
-        raise UserError(f"{path} is of version {version}, which needs a newer zo-precond.")
-    return content
+def _read_json(path: Path, record: type[Record]) -> dict[str, Any] | None:
+    return record.read(path, "Remove it to make a report without it.") if path.is_file() else None

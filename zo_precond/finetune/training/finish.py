@@ -5,16 +5,15 @@ from typing import Any
 import torch
 
 from zo_precond import ZOPrecondOptimizer
-from zo_precond.finetune.outputs import checkpoints, files
+from zo_precond.finetune.outputs import checkpoints, files, saved_model
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.records import Curvature, Summary
 from zo_precond.finetune.report import write_report
 from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.loop import Loop, stopped_early
 from zo_precond.finetune.training.meters import peak_memory_bytes
 from zo_precond.integrations.accelerate import whole_state_dict
 from zo_precond.settings.errors import UserError
-
-VERSION = 1
 
 
 def finish(loop: Loop) -> dict[str, Any]:
@@ -34,11 +33,11 @@ def finish(loop: Loop) -> dict[str, Any]:
             checkpoints.load_weights(folder.checkpoint(saved_step), job.loaded.trainable())
         with files.writing(folder.step_log):
             loop.step_log.seal(saved_step)
-        _save_model(job, folder)
+        model_files = _save_model(job, folder)
 
     seconds = loop.watch.read()
     summary = {
-        "version": VERSION,
+        "version": Summary.VERSION,
         "initial": state.initial,
         "final": final,
         "steps": state.step,
@@ -51,6 +50,7 @@ def finish(loop: Loop) -> dict[str, Any]:
         **_peak_memory(job, state.peak_memory_bytes),
         "processes": job.processes.count,
         "model": str(folder.model),
+        "model_files": model_files,
     }
     return job.processes.on_main(_write_results, loop, summary)
 
@@ -90,16 +90,17 @@ def _check_best(folder: RunFolder, step: int) -> None:
         )
 
 
-def _save_model(job: Job, folder: RunFolder) -> None:
+def _save_model(job: Job, folder: RunFolder) -> dict[str, str | None]:
     weights = None
     if job.processes.sharded:
         weights = whole_state_dict(job.processes.accelerator, job.loaded.model)
 
-    def write() -> None:
+    def write() -> dict[str, str | None]:
         with files.atomic(folder.model) as scratch:
             job.loaded.save(scratch, state_dict=weights)
+        return saved_model.list_files(folder.model)
 
-    job.processes.on_main(write)
+    return job.processes.on_main(write)
 
 
 def _peak_memory(job: Job, earlier: int) -> dict[str, int]:
@@ -117,7 +118,7 @@ def _write_results(loop: Loop, summary: dict[str, Any]) -> dict[str, Any]:
     if isinstance(loop.optimizer, ZOPrecondOptimizer):
         traces = zip(loop.job.loaded.trainable(), loop.optimizer.curvature(), strict=True)
         tensors = [{"name": name, "size": p.numel(), "trace": trace} for (name, p), trace in traces]
-        files.write_json(folder.curvature, {"version": VERSION, "tensors": tensors})
+        files.write_json(folder.curvature, {"version": Curvature.VERSION, "tensors": tensors})
     files.write_json(folder.summary, summary)
     with files.writing(folder.report):
         write_report(folder.path)

@@ -1,14 +1,15 @@
 """Decide where a run starts, and make its folder ready for that."""
 
+from collections.abc import Callable
 from typing import Any
 
 from zo_precond.finetune.config import RunConfig, dump_config
-from zo_precond.finetune.outputs import checkpoints, files, identity
+from zo_precond.finetune.outputs import checkpoints, files, identity, saved_model
 from zo_precond.finetune.outputs.folder import STEP_LOG, RunFolder
+from zo_precond.finetune.outputs.records import DamagedError
 from zo_precond.finetune.report import write_report
 from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.optimizers import Optimizer
-from zo_precond.finetune.training.processes import Processes
 from zo_precond.finetune.training.state import RunState
 from zo_precond.optim.steplog import StepLogError
 from zo_precond.optim.steplog.hashing import hash_weights
@@ -24,6 +25,7 @@ def restore(job: Job, optimizer: Optimizer, folder: RunFolder) -> RunState:
     if processes.on_main(folder.has_results):
         base = hash_weights(job.loaded.model.named_parameters())
         processes.on_main(_check_base, folder, step, base, job.config.model.name)
+        processes.on_main(identity.check_base_unchanged, folder, job.config, job.loaded.fingerprint)
     if step is None:
         return RunState()
     checkpoint = folder.checkpoint(step)
@@ -34,33 +36,40 @@ def restore(job: Job, optimizer: Optimizer, folder: RunFolder) -> RunState:
     return RunState(**checkpoints.read_state(checkpoint))
 
 
-def standing_summary(
-    folder: RunFolder, config: RunConfig, step: int, ended: bool
-) -> dict[str, Any] | None:
-    """The summary of a finished run, if `config` asks for nothing more and nothing is missing.
+def standing_summary(job: Job, folder: RunFolder, step: int, ended: bool) -> dict[str, Any] | None:
+    """The summary of a finished run, if the job asks for nothing more and nothing is missing.
 
     `step` is that of the newest whole checkpoint, and `ended` whether the run would end there.
+    A damaged summary or model is set aside, for the run to write again.
     """
-    summary = folder.read_summary()
+    config, say = job.config, job.processes.say
+    summary = _read_summary(folder, say)
     if summary is None:
         return None
     at_the_end = summary["steps"] == step
-    is_intact = folder.model.is_dir() and not describe_log_fault(folder)
+    fault = saved_model.find_fault(folder.model, summary.get("model_files"))
+    is_intact = not fault and not describe_log_fault(folder)
     if is_intact and (ended if at_the_end else identity.has_same_limits(folder, config)):
         if not folder.report.exists():
             write_report(folder.path)
-        return summary
+        return summary | {"model": str(folder.model)}
     if not at_the_end:
-        _check_may_redo(folder, config, summary)
+        _check_may_redo(folder, config, summary, fault)
+    if fault:
+        kept = (
+            f" What was left is in {folder.set_aside(folder.model)}."
+            if folder.model.exists()
+            else ""
+        )
+        say(f"{fault}, so the model is restored from the checkpoint.{kept}")
     return None
 
 
-def prepare_folder(
-    folder: RunFolder, config: RunConfig, rows: dict[str, str], step: int, processes: Processes
-) -> None:
+def prepare_folder(job: Job, folder: RunFolder, rows: dict[str, str], step: int) -> None:
     """Make the folder what it was when the run was at `step`. Nothing saved is deleted."""
+    config, processes = job.config, job.processes
     folder.reopen()
-    identity.write_identity(folder, config, rows)
+    identity.write_identity(folder, config, rows, job.loaded.fingerprint)
     checkpoints.set_aside_later(folder, step)
     if step:
         if fault := describe_log_fault(folder):
@@ -79,9 +88,30 @@ def describe_log_fault(folder: RunFolder) -> str | None:
         return f"{folder.step_log} is missing or damaged."
 
 
-def _check_may_redo(folder: RunFolder, config: RunConfig, summary: dict[str, Any]) -> None:
+def _read_summary(folder: RunFolder, say: Callable[[str], None]) -> dict[str, Any] | None:
+    try:
+        return folder.read_summary()
+    except DamagedError:
+        if not any(folder.checkpoint_steps()):
+            raise UserError(
+                f"{folder.summary} is damaged, and there is no checkpoint to write it again from. "
+                "Restore it, or remove it to train again from the start."
+            ) from None
+        aside = folder.set_aside(folder.summary)
+        say(f"{folder.summary} is damaged, and is written again. What was left is in {aside}.")
+        return None
+
+
+def _check_may_redo(
+    folder: RunFolder, config: RunConfig, summary: dict[str, Any], model_fault: str | None
+) -> None:
     """A finished run whose last checkpoint is lost may take its steps again, but no fewer."""
     if not any(folder.checkpoint_steps()):
+        if model_fault:
+            raise UserError(
+                f"{model_fault}, and the run's checkpoints are gone. Rebuild the model with: "
+                f"zo-precond replay {folder.path} --output DIR"
+            )
         raise UserError(
             f"The run in {folder.path} finished at step {summary['steps']}, and its checkpoints "
             f"are gone. To train further, set model.name={folder.model} and another output_dir."

@@ -63,11 +63,11 @@ def _run_locked(
     check_limits(job, optimizer, state, folder)
 
     ended = has_ended(job, optimizer, state)
-    if summary := processes.on_main(resume.standing_summary, folder, config, state.step, ended):
+    if summary := processes.on_main(resume.standing_summary, job, folder, state.step, ended):
         processes.say(f"The run in {folder.path} has finished. Raise its limit to extend it.")
         return summary
 
-    processes.on_main(resume.prepare_folder, folder, config, rows, state.step, processes)
+    processes.on_main(resume.prepare_folder, job, folder, rows, state.step)
     watch.add(state.seconds)
     with files.writing(folder.step_log):
         step_log = StepLog(

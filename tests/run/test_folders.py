@@ -1,0 +1,145 @@
+"""Run folders that were moved or damaged, and bases that changed under them."""
+
+import json
+import os
+import shutil
+
+import pytest
+import tiny_models
+import transformers
+from tiny_runs import same_bits, snapshot, summary_of
+
+from zo_precond.cli import main
+from zo_precond.finetune.config import load_config
+
+
+@pytest.fixture
+def run(straight, tmp_path):
+    return shutil.copytree(straight, tmp_path / "run")
+
+
+def again(run, *overrides):
+    return main(["train", str(run / "config.yaml"), *overrides])
+
+
+def edit_json(path, **changes):
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def test_a_copy_goes_on_where_it_is(run, straight):
+    before = snapshot(straight)
+    assert again(run, "train.steps=9") == 0
+    assert summary_of(run)["steps"] == 9
+    assert snapshot(straight) == before
+
+
+def test_an_output_dir_that_the_user_chose_is_kept(run, straight, monkeypatch):
+    monkeypatch.chdir(run)
+    assert load_config("config.yaml").output_dir == "."
+    assert load_config("config.yaml", ["output_dir=other"]).output_dir == "other"
+    config = run / "config.yaml"
+    config.write_text(config.read_text().replace(str(straight), "edited"))
+    assert load_config(config).output_dir == "edited"
+
+
+def flip_last_byte(path):
+    content = path.read_bytes()
+    path.write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
+
+
+def halve(path):
+    os.truncate(path, path.stat().st_size // 2)
+
+
+@pytest.mark.parametrize(
+    ("damage", "name", "files_listed"),
+    [
+        (shutil.rmtree, "", True),
+        (flip_last_byte, "model.safetensors", True),
+        (os.remove, "tokenizer.json", True),
+        (os.remove, "model.safetensors", False),
+        (halve, "model.safetensors", False),
+        (halve, "config.json", False),
+    ],
+)
+def test_a_damaged_model_is_named_and_restored(run, straight, capsys, damage, name, files_listed):
+    if not files_listed:
+        edit_json(run / "summary.json", model_files={})
+    damage(run / "model" / name)
+    assert main(["evaluate", str(run)]) == 2
+    assert str(run / "model" / name) in capsys.readouterr().err
+    assert again(run) == 0
+    assert "restored from the checkpoint" in capsys.readouterr().err
+    assert same_bits(run / "model", straight / "model")
+    assert (run / "damaged-model").exists() == bool(name)
+    assert summary_of(run)["final"] == summary_of(straight)["final"]
+
+
+def test_an_edited_generation_config_is_no_damage(run):
+    edit_json(run / "model/generation_config.json", max_new_tokens=7)
+    before = snapshot(run)
+    assert again(run) == 0
+    assert snapshot(run) == before
+
+
+def test_a_lost_model_with_no_checkpoint_is_left_to_replay(run, capsys):
+    for folder in (run / "model", *run.glob("checkpoint-*")):
+        shutil.rmtree(folder)
+    assert again(run) == 2
+    assert "zo-precond replay" in capsys.readouterr().err
+
+
+DAMAGED_JSON = [b"", b"[]", b"\xff\x00", b'{"version": 1}', b'{"version": null}']
+
+
+@pytest.mark.parametrize("content", DAMAGED_JSON)
+def test_a_damaged_identity_is_named(run, capsys, content):
+    (run / "run.json").write_bytes(content)
+    before = snapshot(run)
+    assert again(run) == 2
+    assert "run.json is damaged" in capsys.readouterr().err
+    assert snapshot(run) == before
+
+
+@pytest.mark.parametrize("content", [b"", b'{"version": 1, "steps": "8"}'])
+def test_a_damaged_summary_is_named_and_written_again(run, straight, capsys, content):
+    (run / "summary.json").write_bytes(content)
+    assert main(["report", str(run)]) == 2
+    assert again(run) == 0
+    assert capsys.readouterr().err.count("summary.json is damaged") == 2
+    assert (run / "damaged-summary.json").read_bytes() == content
+    assert summary_of(run)["final"] == summary_of(straight)["final"]
+
+
+def test_a_changed_base_is_noticed_by_every_command(job, train, tmp_path, capsys):
+    base, run = shutil.copytree(job.parent / "base", tmp_path / "base"), tmp_path / "run"
+    assert train(run, f"model.name={base}", "model.adapter=lora", "train.steps=1") == 0
+    rows = ["--input", str(job.parent / "train.jsonl"), "--output", str(tmp_path / "out.csv")]
+
+    def refusals():
+        capsys.readouterr()
+        assert main(["evaluate", str(run)]) == main(["predict", str(run), *rows]) == 2
+        assert again(run, "train.steps=2") == 2
+        return capsys.readouterr().err
+
+    # The same weights in other files, and loaded in another type, are the same base.
+    model = transformers.AutoModelForCausalLM.from_pretrained(job.parent / "base")
+    (base / "model.safetensors").unlink()
+    model.save_pretrained(base, max_shard_size="20KB")
+    assert main(["evaluate", str(run), "model.dtype=bfloat16"]) == 0
+
+    edit_json(base / "config.json", layer_norm_epsilon=0.5)
+    assert refusals().count("config.layer_norm_epsilon was 1e-05 and is now 0.5") == 3
+    shutil.rmtree(base)
+    tiny_models.causal(base, num_hidden_layers=1, seed=3)
+    assert refusals().count("the weights") == 3
+    (run / "model/base_fingerprint.json").unlink()
+    assert main(["evaluate", str(run)]) == 0
+
+
+def test_a_changed_chat_template_stops_a_resume(job, train, tmp_path, capsys):
+    base = shutil.copytree(job.parent / "base", tmp_path / "base")
+    assert train(tmp_path / "run", f"model.name={base}", "train.steps=1") == 0
+    (base / "chat_template.jinja").write_text("{{ messages }}")
+    assert again(tmp_path / "run", "train.steps=2") == 2
+    assert "chat_template" in capsys.readouterr().err
