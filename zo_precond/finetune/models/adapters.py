@@ -1,19 +1,16 @@
-"""LoRA and prefix tuning, through peft."""
+"""A new adapter: LoRA or prefix tuning, through peft."""
 
 import warnings
 from typing import Any
 
 import peft
-import torch
-from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING
-from transformers.pytorch_utils import Conv1D
 
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.models.architecture import Architecture, architecture_of
+from zo_precond.finetune.models.lora_targets import target_options
 from zo_precond.finetune.models.prefix import add_prefix
-from zo_precond.finetune.models.source import explained
-from zo_precond.settings.errors import UserError, shorten, suggest
+from zo_precond.settings.errors import UserError, shorten
 
 
 def add_adapter(
@@ -29,36 +26,23 @@ def add_adapter(
             )
         return add_prefix(model, tokenizer, config, task_type)
     new_layers = {name.rpartition(".")[0] for name in new_weights}
-    lora = peft.LoraConfig(
-        task_type=task_type,
-        r=config.lora_rank,
-        lora_alpha=config.lora_alpha,
-        target_modules=_lora_targets(model, config.lora_targets),
-        modules_to_save=sorted(_not_saved_by_peft(new_layers, task_type)) or None,
-    )
-    with warnings.catch_warnings():
-        # peft works out a layer's orientation by itself, and says so.
-        warnings.filterwarnings("ignore", message="fan_in_fan_out")
-        return peft.get_peft_model(model, lora, revision=config.revision)
-
-
-def load_adapter(model: Any, name: str, revision: str | None) -> Any:
-    with explained(name):
-        # peft refuses to load a prefix as trainable, so that is thawed afterwards.
-        is_prefix = peft.PeftConfig.from_pretrained(name, revision=revision).is_prompt_learning
-        try:
-            wrapped = peft.PeftModel.from_pretrained(
-                model, name, revision=revision, is_trainable=not is_prefix
-            )
-        except (RuntimeError, KeyError) as error:
-            raise UserError(
-                f"The adapter {name!r} does not fit this model and task. Use the task.kind and "
-                f"labels that it was trained with. Cause: {shorten(str(error), 200)}"
-            ) from error
-    if is_prefix:
-        wrapped.active_peft_config.inference_mode = False
-        wrapped.prompt_encoder.requires_grad_(True)
-    return wrapped
+    try:
+        lora = peft.LoraConfig(
+            task_type=task_type,
+            r=config.lora_rank,
+            lora_alpha=config.lora_alpha,
+            modules_to_save=sorted(_not_saved_by_peft(new_layers, task_type)) or None,
+            **target_options(model, config.lora_targets),
+        )
+        with warnings.catch_warnings():
+            # peft works out a layer's orientation by itself, and says so.
+            warnings.filterwarnings("ignore", message="fan_in_fan_out")
+            return peft.get_peft_model(model, lora, revision=config.revision)
+    except ValueError as error:
+        raise UserError(
+            f"peft cannot put LoRA on these layers of {config.name!r}. Name others in "
+            f"model.lora_targets. Cause: {shorten(str(error), 240)}"
+        ) from error
 
 
 def _task_type(architecture: Architecture, task: TaskConfig) -> str | None:
@@ -73,20 +57,3 @@ def _not_saved_by_peft(layers: set[str], task_type: str | None) -> set[str]:
     if task_type != "SEQ_CLS":
         return layers
     return {layer for layer in layers if not layer.startswith(("classifier", "score"))}
-
-
-def _lora_targets(model: Any, targets: list[str]) -> list[str] | str | None:
-    if not targets:
-        known = model.config.model_type in TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING
-        return None if known else "all-linear"
-    kinds = (torch.nn.Linear, torch.nn.Embedding, Conv1D)
-    for target in targets:
-        found = [m for name, m in model.named_modules() if f".{name}".endswith(f".{target}")]
-        if not found or not all(isinstance(module, kinds) for module in found):
-            layers = [name for name, module in model.named_modules() if isinstance(module, kinds)]
-            choices = sorted({name.rpartition(".")[2] for name in layers} - {target})
-            raise UserError(
-                f"model.lora_targets: {target!r} does not name linear layers of this model. "
-                + suggest(target, choices)
-            )
-    return targets

@@ -11,6 +11,7 @@ from peft import PeftModel
 
 from zo_precond.finetune.models import fingerprint
 from zo_precond.finetune.models.architecture import Architecture
+from zo_precond.finetune.models.saved_adapter import add_weights
 from zo_precond.finetune.models.widening import Widening
 from zo_precond.optim.engine.hardware import has_fast_products
 
@@ -27,6 +28,8 @@ class LoadedModel:
     """Whether training passes multiply in bfloat16."""
     fingerprint: dict[str, Any] = field(default_factory=dict)
     """The configs and the tokenizer as they were loaded, and under an adapter the weights' hash."""
+    replaced: list[str] = field(default_factory=list)
+    """The base's weights that came with the adapter, such as embeddings, and are saved with it."""
 
     @property
     def base(self) -> Any:
@@ -72,9 +75,11 @@ class LoadedModel:
         """Write the model, or only its adapter, as `from_pretrained` reads it."""
         options = {}
         if isinstance(self.model, PeftModel):
-            # The default asks the hub whether the vocabulary was resized. It never is.
+            # The default asks the hub whether the vocabulary was resized; `replaced` knows.
             options["save_embedding_layers"] = False
         self.model.save_pretrained(os.fspath(folder), state_dict=state_dict, **options)
         self.tokenizer.save_pretrained(os.fspath(folder))
         if isinstance(self.model, PeftModel):
             fingerprint.write(folder, self.fingerprint)
+        if self.replaced:
+            add_weights(folder, self.replaced, state_dict or self.model.state_dict())

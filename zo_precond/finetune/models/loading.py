@@ -13,11 +13,12 @@ from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.labels import canonical_label
 from zo_precond.finetune.models import fingerprint
-from zo_precond.finetune.models.adapters import add_adapter, load_adapter
+from zo_precond.finetune.models.adapters import add_adapter
 from zo_precond.finetune.models.architecture import architecture_of, auto_class
 from zo_precond.finetune.models.loaded import LoadedModel
 from zo_precond.finetune.models.patterns import train_only
 from zo_precond.finetune.models.quantization import check_quantized, quantization_options
+from zo_precond.finetune.models.saved_adapter import load_adapter
 from zo_precond.finetune.models.source import Source, explained, find_source
 from zo_precond.optim.engine.hardware import has_fast_products
 from zo_precond.settings.errors import UserError
@@ -37,7 +38,7 @@ def load_model(
         with explained(source.base):
             model_config = transformers.AutoConfig.from_pretrained(source.base, **source.options)
             model_class = auto_class(model_config, task.kind, config.name)
-            tokenizer = _load_tokenizer(source)
+            tokenizer = _load_tokenizer(source, config.revision)
             base = fingerprint.of_config(model_config)
             if task.kind == "classification_head":
                 _describe_head(model_config, task.labels, tokenizer)
@@ -57,12 +58,14 @@ def load_model(
             logger.warning("The head of %r is for other labels, so it starts anew.", config.name)
         check_quantized(model, config)
         _fuse_activations(model)
+        _state_decoder_start(model)
         if source.adapter or config.adapter != "none":
             base |= fingerprint.of_weights(source)
             fingerprint.check(source, base)
         base |= fingerprint.of_tokenizer(tokenizer)
+        replaced: list[str] = []
         if source.adapter:
-            model = load_adapter(model, source.adapter, config.revision)
+            model, replaced = load_adapter(model, tokenizer, source, config.revision)
             base |= fingerprint.of_config(model.active_peft_config, "adapter_config")
         elif config.adapter != "none":
             model = add_adapter(model, tokenizer, config, task, new_weights=new)
@@ -76,7 +79,7 @@ def load_model(
         and has_fast_products(torch.bfloat16, device)
     )
     architecture = architecture_of(model_config)
-    return LoadedModel(model.eval(), tokenizer, architecture, device, autocasts, base)
+    return LoadedModel(model.eval(), tokenizer, architecture, device, autocasts, base, replaced)
 
 
 def _placement(config: ModelConfig, device: torch.device) -> dict[str, Any]:
@@ -93,12 +96,15 @@ def _placement(config: ModelConfig, device: torch.device) -> dict[str, Any]:
     return {} if device.type == "cpu" else {"device_map": {"": device}}
 
 
-def _load_tokenizer(source: Source) -> Any:
-    tokenizer = transformers.AutoTokenizer.from_pretrained(source.base, **source.options)
+def _load_tokenizer(source: Source, revision: str | None) -> Any:
+    name, options = source.base, source.options
+    if source.adapter and source.adapter_has_tokenizer:
+        name, options = source.adapter, options | {"revision": revision}
+    tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
     # With no tokenizer files, transformers makes one that knows only the special tokens.
     if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
         raise UserError(
-            f"The model {source.base!r} has no tokenizer. "
+            f"The model {name!r} has no tokenizer. "
             "Save one beside it with tokenizer.save_pretrained()."
         )
     return tokenizer
@@ -130,6 +136,23 @@ def _check_new_weights(names: list[str], task: TaskConfig, model_name: str) -> N
             len(names),
             names[0],
         )
+
+
+def _state_decoder_start(model: Any) -> None:
+    """Some encoder-decoders, such as T5Gemma, leave it out and start from the decoder's BOS."""
+    config = model.config
+    if not getattr(config, "is_encoder_decoder", False):
+        return
+    if getattr(config, "decoder_start_token_id", None) is None:
+        start = getattr(getattr(model, "generation_config", None), "decoder_start_token_id", None)
+        if start is None:
+            start = getattr(getattr(config, "decoder", config), "bos_token_id", None)
+        if start is None and model.can_generate():
+            raise UserError(
+                f"The model {config.name_or_path!r} does not say which token starts its decoder. "
+                "Add decoder_start_token_id to its config.json."
+            )
+        config.decoder_start_token_id = start
 
 
 def _fuse_activations(model: torch.nn.Module) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 from peft import PeftConfig
 from safetensors import SafetensorError
+from transformers.models.auto.tokenization_auto import get_tokenizer_config
 from transformers.utils import find_adapter_config_file
 
 from zo_precond.finetune.config.model import ModelConfig
@@ -23,6 +24,7 @@ class Source:
     """Keywords for every `from_pretrained` of the base."""
     adapter: str | None = None
     """The name or folder of a saved adapter over the base."""
+    adapter_has_tokenizer: bool = False
 
 
 def find_source(config: ModelConfig) -> Source:
@@ -33,13 +35,14 @@ def find_source(config: ModelConfig) -> Source:
         if find_adapter_config_file(name, revision=config.revision) is None:
             return Source(name, options)
         saved = PeftConfig.from_pretrained(name, revision=config.revision)
+        has_tokenizer = bool(get_tokenizer_config(name, revision=config.revision))
     base = _absolute_if_folder(saved.base_model_name_or_path or "")
     if not base or (os.path.isabs(base) and not os.path.isdir(base)):
         raise UserError(
             f"The adapter {name!r} was trained over the model {base!r}, which is not there. "
             "Correct base_model_name_or_path in its adapter_config.json."
         )
-    return Source(base, options | {"revision": saved.revision}, adapter=name)
+    return Source(base, options | {"revision": saved.revision}, name, has_tokenizer)
 
 
 @contextlib.contextmanager
