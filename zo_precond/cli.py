@@ -64,6 +64,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     config = "a YAML file; by default the packaged job"
     run_or_config = "a run's folder, for the model that it saved; or a YAML file, for its model"
     add(_train, "train", "Fine-tune a model, or resume or extend a run.", config)
+    preview = add(_preview, "preview", "Print training rows as the model will see them.", config)
+    preview.add_argument("--rows", type=int, default=3, metavar="N", help="how many; by default 3")
+    preview.add_argument("--tokens", action="store_true", help="show each token by itself")
     add(_evaluate, "evaluate", "Print a model's validation figures as JSON.", run_or_config)
 
     predict = add(_predict, "predict", "Write a model's prediction for each row.", run_or_config)
@@ -97,6 +100,16 @@ def _train(options: argparse.Namespace) -> None:
     from zo_precond.finetune.config import load_config
 
     finetune.train(load_config(*_source_and_overrides(options)))
+
+
+def _preview(options: argparse.Namespace) -> None:
+    from zo_precond.finetune.commands.preview import preview
+    from zo_precond.finetune.config import load_config
+
+    config = load_config(*_source_and_overrides(options))
+    text = preview(config, options.rows, by_token=options.tokens)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _evaluate(options: argparse.Namespace) -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 from tqdm import tqdm
 
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.data import load_rows
+from zo_precond.finetune.data.chat_formats import load_prompts
 from zo_precond.finetune.data.rows import each_row
 from zo_precond.finetune.outputs.spreadsheets import csv_cell
 from zo_precond.settings.errors import UserError
@@ -28,9 +28,8 @@ def predict(
     """Write each row of `source` with its prediction, in order. Returns the number of rows."""
     path = Path(output).expanduser()
     _check_output(path)
-    columns = config.task.input_columns()
-    extra = [name for name in dict.fromkeys(["id", *config.task.columns()]) if name not in columns]
-    rows = load_rows(source, columns, config.data, optional=extra)
+    task, rows = load_prompts(config, source)
+    config = config.model_copy(update={"task": task})
 
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")

@@ -51,6 +51,7 @@ def replay_run(
             model_config.name, model_config.revision = os.path.expanduser(base), None
 
         from zo_precond.finetune.models import load_model
+        from zo_precond.finetune.tasks.endings import stop_at_learned_end
 
         device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
         try:
@@ -62,6 +63,7 @@ def replay_run(
     except StepLogError as error:
         raise UserError(str(error)) from None
 
+    stop_at_learned_end(task_config, loaded)
     with files.writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
     with files.atomic(output) as scratch:

@@ -3,9 +3,9 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.config.model import ModelConfig
@@ -42,6 +42,22 @@ class RunConfig(Section):
         min_length=1,
         description="The folder for the results, relative to the working directory.",
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_to_completion(cls, values: Any) -> Any:
+        """In version 2, a task that says nothing of labels or prompts is left to the data."""
+        if isinstance(values, dict) and values.get("version") == 2:
+            task = values.get("task") or {}
+            if isinstance(task, dict) and not task.keys() & {"kind", "template", "label_words"}:
+                return values | {"task": task | {"kind": "completion"}}
+        return values
+
+    @model_validator(mode="after")
+    def _apply_task_defaults(self) -> Self:
+        if self.version == 2:
+            self.task = self.task.with_version_2_defaults()
+        return self
 
     path_keys: ClassVar = (
         "data.train",

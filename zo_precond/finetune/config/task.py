@@ -31,6 +31,9 @@ _KINDS_OF_KEY = {
     "average_tokens": ("classification", "multiple_choice"),
     "completion": ("completion",),
     "messages_column": ("completion",),
+    "chat_format": ("completion",),
+    "learn_replies": ("completion",),
+    "end_documents": ("language_modeling",),
     "answers_column": ("question_answering",),
     "pack": ("language_modeling",),
     "max_new_tokens": (*_WRITTEN, "language_modeling"),
@@ -40,6 +43,13 @@ _KINDS_OF_OBJECTIVE = {
     "f1": _LABELLED + _WRITTEN,
     "exact_match": _WRITTEN,
     "reward": _LABELLED + _WRITTEN,
+}
+# In the order in which they are tried.
+CHAT_COLUMNS = {
+    "prompt_completion": ("prompt", "completion"),
+    "messages": ("messages",),
+    "sharegpt": ("conversations",),
+    "alpaca": ("instruction", "output"),
 }
 _DEFAULT_TEMPLATES = {
     "classification_head": "{text}",
@@ -91,8 +101,19 @@ class TaskConfig(Section):
     )
     messages_column: str | None = Field(
         default=None,
-        description="`completion`: a column of chat messages, in place of the two templates. "
-        "The last message, the assistant's, is learned.",
+        description="`completion`: a column of chat messages, in place of the two templates.",
+    )
+    chat_format: (
+        Literal["auto", "messages", "sharegpt", "alpaca", "prompt_completion", "none"] | None
+    ) = Field(
+        default=None,
+        description="`completion`: how the rows hold conversations. `auto` goes by the columns, "
+        "and is the default of version 2 where no template is given.",
+    )
+    learn_replies: Literal["all", "last"] | None = Field(
+        default=None,
+        description="`completion`: which of the assistant's messages are learned. By default "
+        "`all` in version 2, and `last` in version 1.",
     )
     answers_column: str = Field(
         default="answers",
@@ -102,6 +123,11 @@ class TaskConfig(Section):
     pack: bool = Field(
         default=False,
         description="`language_modeling`: join the rows into blocks of `max_length` tokens.",
+    )
+    end_documents: bool | None = Field(
+        default=None,
+        description="`language_modeling`: put the end token after each row. By default true in "
+        "version 2, and false in version 1.",
     )
     max_length: int = Field(
         default=512,
@@ -127,10 +153,53 @@ class TaskConfig(Section):
         default = _DEFAULT_TEMPLATES.get(self.kind, "")
         return Template.parse(default if self.template is None else self.template)
 
+    @property
+    def is_chat(self) -> bool:
+        """Whether the rows go through the tokenizer's chat template."""
+        return bool(self.messages_column) or self.chat_format in CHAT_COLUMNS
+
+    @property
+    def may_be_chat(self) -> bool:
+        """Whether it is left to the rows to say if they are conversations."""
+        is_open = self.chat_format in (None, "auto") and not self.messages_column
+        return self.kind == "completion" and is_open and not self._has_templates
+
+    @property
+    def _has_templates(self) -> bool:
+        return bool(self.template) or self.completion != "{completion}"
+
+    def with_version_2_defaults(self) -> Self:
+        defaults: dict[str, object] = {}
+        if self.kind == "language_modeling":
+            defaults = {"end_documents": True}
+        elif self.kind == "completion" and not self._has_templates:
+            defaults = {
+                "learn_replies": "all",
+                "chat_format": "messages" if self.messages_column else "auto",
+            }
+        return self.model_copy(
+            update={k: v for k, v in defaults.items() if getattr(self, k) is None}
+        )
+
+    def chat_columns(self) -> tuple[str, ...]:
+        """The column of a conversation, or those of its prompt and its reply."""
+        return (
+            (self.messages_column,)
+            if self.messages_column
+            else CHAT_COLUMNS[self.chat_format or ""]
+        )
+
+    def optional_columns(self) -> list[str]:
+        """The columns that are used where the data has them."""
+        if not self.is_chat:
+            return []
+        names = ["tools", "system"] if self.chat_format else ["tools"]
+        return [*names, "input", "history"] if self.chat_format == "alpaca" else names
+
     def input_columns(self) -> list[str]:
         """The columns that a prediction needs."""
-        if self.messages_column:
-            return [self.messages_column]
+        if self.is_chat:
+            return list(self.chat_columns()[:1])
         names = self.prompt.columns + ([self.choices_column] if self.choices_column else [])
         names += [name for choice in self.choices for name in Template.parse(choice).columns]
         return list(dict.fromkeys(names))
@@ -142,7 +211,9 @@ class TaskConfig(Section):
             names.append(self.label_column)
         elif self.kind == "question_answering":
             names.append(self.answers_column)
-        elif self.kind == "completion" and not self.messages_column:
+        elif self.is_chat:
+            names += self.chat_columns()
+        elif self.kind == "completion":
             names += Template.parse(self.completion).columns
         return list(dict.fromkeys(names + self.reward_columns))
 
@@ -174,8 +245,11 @@ class TaskConfig(Section):
 
     @model_validator(mode="after")
     def _check_templates(self) -> Self:
-        if self.messages_column and (self.template or self.completion != "{completion}"):
-            raise ValueError("messages_column replaces template and completion. Remove those")
+        if self._has_templates and (self.is_chat or self.chat_format == "auto"):
+            key = "messages_column" if self.messages_column else "chat_format"
+            raise ValueError(f"{key} replaces template and completion. Remove those")
+        if self.messages_column and self.chat_format not in (None, "messages", "sharegpt"):
+            raise ValueError(f"chat_format {self.chat_format} has no messages_column. Remove one")
         if not self.input_columns():
             raise ValueError(
                 'template must name a column of the data in braces, as in "{sentence} It was"'

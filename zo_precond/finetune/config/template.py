@@ -1,5 +1,6 @@
 """Text with `{column}` slots. A slot is a name and nothing else: nothing is evaluated."""
 
+import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,6 +9,13 @@ from typing import Any
 MASK = "mask"
 
 _BRACES = re.compile(r"\{\{|\}\}|\{([^{}]*)\}|[{}]")
+
+
+def cell_text(cell: Any) -> str:
+    """A cell as the model reads it. A list or an object is JSON."""
+    if cell is None or isinstance(cell, str):
+        return cell or ""
+    return json.dumps(cell, ensure_ascii=False)
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,7 @@ class Template:
 
     def values(self, row: Mapping[str, Any]) -> list[str]:
         """The row's text for each slot."""
-        return ["" if row[slot] is None else str(row[slot]) for slot in self.slots]
+        return [cell_text(row[slot]) for slot in self.slots]
 
     def fill(self, values: Sequence[str]) -> str:
         pairs = zip(values, self.literals[1:], strict=True)

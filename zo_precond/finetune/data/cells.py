@@ -1,11 +1,13 @@
-"""Give the cells of every format one form: text, or lists and dicts of text."""
+"""Give the cells of every format one form: text, or lists and dicts of JSON's values."""
 
 import datetime
+import json
 import math
 import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
+from zo_precond.finetune.data.json_stream import Number
 from zo_precond.finetune.data.request import Request, Rows
 from zo_precond.settings.errors import UserError, shorten
 
@@ -23,6 +25,23 @@ def as_text(value: Any) -> str | None:
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def nested(cell: Any) -> Any:
+    """A spreadsheet holds a list or a mapping as JSON text."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("[", "{")):
+        try:
+            return json.loads(cell)
+        except (ValueError, RecursionError):
+            pass
+    return cell
+
+
+def scalars_as_text(cell: Any) -> Any:
+    """`cell` with text in place of the numbers and truth values inside it."""
+    if isinstance(cell, dict):
+        return {key: scalars_as_text(value) for key, value in cell.items()}
+    return [scalars_as_text(item) for item in cell] if isinstance(cell, list) else as_text(cell)
 
 
 def clean_rows(rows: Rows, request: Request) -> Iterator[list[Any]]:
@@ -50,7 +69,7 @@ def clean_rows(rows: Rows, request: Request) -> Iterator[list[Any]]:
             yield values
     for column, count in zip(request.required, empty, strict=True):
         if count and count == total:
-            raise request.error(None, f"no row has a value for {column!r}. Check the name.")
+            raise request.missing(None, f"no row has a value for {column!r}. Check the name.")
         if count and policy == "keep":
             request.notes.append(f"{column!r} is empty in {count:,} of {total:,} rows")
 
@@ -72,6 +91,10 @@ def _clean_cell(value: Any, request: Request, place: int, column: int, depth: in
         return {str(k): _clean_cell(v, request, place, column, depth + 1) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [_clean_cell(item, request, place, column, depth + 1) for item in value]
+    if isinstance(value, Number):
+        value = value.parsed() if depth else str(value)
+    if depth and isinstance(value, int | float) and abs(value) < math.inf:
+        return value
     try:
         text = value if isinstance(value, str) else as_text(value)
         if text is None or text.isascii():

@@ -1,6 +1,7 @@
 """Take JSON values from a text one at a time, holding little more than one in memory."""
 
 import json
+import math
 import re
 from typing import IO, Any
 
@@ -13,6 +14,13 @@ _GAP = re.compile(r"[\s,\ufeff]*")
 
 class _RepeatedKeyError(Exception):
     pass
+
+
+class Number(str):
+    """A number as the file spells it. Alone in a cell it stays so; nested, it is a number."""
+
+    def parsed(self) -> int | float | str:
+        return json.loads(self) if math.isfinite(float(self)) else str(self)
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -28,8 +36,8 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 # Numbers stay as they were written. NaN is how pandas writes a missing value.
 DECODER = json.JSONDecoder(
-    parse_int=str,
-    parse_float=str,
+    parse_int=Number,
+    parse_float=Number,
     parse_constant=lambda word: None if word == "NaN" else word,
     object_pairs_hook=_unique,
 )

@@ -12,6 +12,14 @@ Rows = Iterator[tuple[int, list[Any]]]
 """What a reader yields: a row's place in its source, and a value for each of `Request.columns`."""
 
 
+class MissingColumnError(UserError):
+    """The source lacks a column that was asked for. It may be in another format."""
+
+    def __init__(self, message: str, place: int = 0) -> None:
+        super().__init__(message)
+        self.place = place
+
+
 @dataclass
 class Request:
     """One reading of one source."""
@@ -50,6 +58,9 @@ class Request:
     def error(self, place: int | None, problem: str) -> UserError:
         where = "" if place is None else f", {self.unit} {place}"
         return UserError(f"{self.source}{where}: {problem}")
+
+    def missing(self, place: int | None, problem: str) -> MissingColumnError:
+        return MissingColumnError(str(self.error(place, problem)), place or 0)
 
     def too_long(self, place: int, hint: str = "") -> UserError:
         return self.error(
@@ -91,7 +102,7 @@ class Request:
         present = [shorten(name.strip(), 40) for name in names if name.strip()]
         listing = ", ".join(map(repr, present[:20])) + (", …" if len(present) > 20 else "")
         match = closest(column, (name for name in present if name not in self.columns))
-        return self.error(
+        return self.missing(
             place,
             f"there is no column {column!r}, only {listing or 'empty cells'}. "
             + (f"Did you mean {match!r}? " if match else "")

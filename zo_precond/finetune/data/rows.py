@@ -1,23 +1,21 @@
-"""Reading a task's labels, choices, answers and messages out of a row. Needs no model."""
+"""Reading a task's labels, choices and answers out of a row. Needs no model."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import pyarrow as pa
+
 from zo_precond.finetune.config.reward import load_reward
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.config.template import Template
+from zo_precond.finetune.config.template import Template, cell_text
+from zo_precond.finetune.data.cells import as_text, nested
+from zo_precond.finetune.data.conversations import read_conversation
 from zo_precond.finetune.data.labels import canonical_label
+from zo_precond.finetune.data.row_error import RowError
 from zo_precond.settings.errors import UserError, shorten
 
 Row = Mapping[str, Any]
-
-
-class RowError(Exception):
-    """What is wrong with a row. Whoever catches it knows which row it was."""
-
-    def located(self, name: str, number: int) -> UserError:
-        return UserError(f"Row {number} of the {name} data: {self}")
 
 
 class Labels:
@@ -67,42 +65,42 @@ class Labels:
         return index
 
 
-def read_choices(config: TaskConfig, row: Row) -> list[str]:
+def read_choices(config: TaskConfig, row: Row) -> list[tuple[Template, list[str]]]:
+    """For each choice, its template and the row's texts for that."""
     if config.choices_column is None:
-        choices = [Template.parse(choice).render(row) for choice in config.choices]
+        choices = [(form, form.values(row)) for form in map(Template.parse, config.choices)]
     else:
-        choices = _text_list(_nested(row[config.choices_column]))
+        form = Template.parse("{choice}")
+        choices = [(form, [text]) for text in _text_list(nested(row[config.choices_column]))]
         if len(choices) < 2:
             raise RowError(f"{config.choices_column!r} must hold a list of two or more choices.")
-    if not all(choice.strip() for choice in choices):
+    if not all(form.fill(texts).strip() for form, texts in choices):
         raise RowError("one of its choices is empty. Fill it in, or remove the row.")
     return choices
 
 
 def read_answers(config: TaskConfig, row: Row) -> list[str]:
     """The accepted answers. A question with none, as in SQuAD 2, has the empty answer."""
-    value = _nested(row[config.answers_column])
+    value = nested(row[config.answers_column])
     if isinstance(value, Mapping) and "text" not in value:
         raise RowError(f"{config.answers_column!r} must be a text, a list, or {{text: [...]}}.")
     return [answer.strip() for answer in _text_list(value)] or [""]
 
 
-def read_messages(config: TaskConfig, row: Row, *, labelled: bool) -> list[dict[str, str]]:
-    messages = _nested(row[config.messages_column or ""])
-    if not (isinstance(messages, list) and messages and all(map(_is_message, messages))):
-        raise RowError(
-            f'{config.messages_column!r} must be a list of {{"role": ..., "content": ...}}, '
-            "each with text."
-        )
-    answered = messages[-1]["role"] == "assistant"
-    if len(messages) == answered or (labelled and not answered):
-        raise RowError("its messages must be a prompt and then the assistant's reply, last.")
-    return [{"role": message["role"], "content": message["content"]} for message in messages]
+def each_block(rows: Any) -> Iterator[dict[str, list[Any]]]:
+    """The columns of a `datasets.Dataset`, a thousand rows at a time."""
+    for table in rows.with_format("arrow").iter(batch_size=1000):
+        block = table.to_pydict()
+        for field in table.schema:
+            # The library's own decoder turns 0.3 into 0.30000000000000004.
+            if isinstance(field.type, pa.JsonType):
+                block[field.name] = [json.loads(cell or "null") for cell in block[field.name]]
+        yield block
 
 
 def each_row(rows: Any) -> Iterator[Row]:
     """The rows of a `datasets.Dataset`, read in blocks, which is several times faster."""
-    for block in rows.iter(batch_size=1000):
+    for block in each_block(rows):
         for cells in zip(*block.values(), strict=True):
             yield dict(zip(block, cells, strict=True))
 
@@ -124,20 +122,10 @@ def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> None:
                 Labels.of(config, len(read_choices(config, row))).index(row[config.label_column])
             elif config.kind == "question_answering":
                 read_answers(config, row)
-            elif config.messages_column:
-                read_messages(config, row, labelled=True)
+            elif config.is_chat:
+                read_conversation(config, row, labelled=True)
         except RowError as error:
             raise error.located(name, number) from None
-
-
-def _nested(cell: Any) -> Any:
-    """A spreadsheet holds a list or a mapping as JSON text."""
-    if isinstance(cell, str) and cell.lstrip().startswith(("[", "{")):
-        try:
-            return json.loads(cell)
-        except (ValueError, RecursionError):
-            pass
-    return cell
 
 
 def _text_list(value: Any) -> list[str]:
@@ -145,10 +133,8 @@ def _text_list(value: Any) -> list[str]:
         value = value.get("text")
     items = value if isinstance(value, list) else [value]
     items = [item.get("text") if isinstance(item, Mapping) else item for item in items]
-    return [str(item) for item in items if item is not None]
-
-
-def _is_message(message: Any) -> bool:
-    return isinstance(message, Mapping) and all(
-        isinstance(message.get(key), str) for key in ("role", "content")
-    )
+    return [
+        cell_text(item) if isinstance(item, list) else as_text(item) or ""
+        for item in items
+        if item is not None
+    ]

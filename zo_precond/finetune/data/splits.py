@@ -13,7 +13,7 @@ from zo_precond.finetune.data.arrow_rows import read_dataset
 from zo_precond.finetune.data.cells import clean_rows
 from zo_precond.finetune.data.files import read_file
 from zo_precond.finetune.data.hub import DatasetSource
-from zo_precond.finetune.data.request import Request, Rows
+from zo_precond.finetune.data.request import MissingColumnError, Request, Rows
 from zo_precond.finetune.data.store import Store, write_rows
 from zo_precond.settings.errors import UserError, suggest
 from zo_precond.settings.paths import missing_file
@@ -32,14 +32,16 @@ class Splits(NamedTuple):
     validation: "Dataset"
 
 
-def load_splits(data: DataConfig, columns: Sequence[str], seed: int) -> Splits:
-    """The rows that `data` names, memory-mapped, with just `columns`, under those names."""
+def load_splits(
+    data: DataConfig, columns: Sequence[str], seed: int, optional: Sequence[str] = ()
+) -> Splits:
+    """The rows that `data` names, memory-mapped, with `columns` and those of `optional` it has."""
     name = data.train or data.name
     if name is None:
         raise UserError("There is no data. Set data.train to a file, or data.name to a data set.")
     for column in data.columns:
-        if column not in columns:
-            raise UserError(
+        if column not in (*columns, *optional):
+            raise MissingColumnError(
                 f"data.columns renames {column!r}, which the task does not use. Its keys are the "
                 f"task's names. {suggest(column, columns)}"
             )
@@ -50,15 +52,15 @@ def load_splits(data: DataConfig, columns: Sequence[str], seed: int) -> Splits:
 
     validation = None
     if os.path.exists(name) and not os.path.isdir(name):
-        train = read_store(name, columns, data)
+        train = read_store(name, columns, data, optional)
     else:
         source = DatasetSource(name, data)
-        train = _read_split(source, data.train_split, "data.train_split", columns)
+        train = _read_split(source, data.train_split, "data.train_split", columns, optional)
         if data.validation is None and (data.validation_split or "validation" in source.splits):
             split = data.validation_split or "validation"
-            validation = _read_split(source, split, "data.validation_split", columns)
+            validation = _read_split(source, split, "data.validation_split", columns, optional)
     if data.validation is not None:
-        validation = read_store(data.validation, columns, data)
+        validation = read_store(data.validation, columns, data, optional)
     if validation is None:
         train, validation = _hold_out(train, name, data.validation_fraction, seed)
 

@@ -4,10 +4,12 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
 from peft import PeftModel
+from transformers.utils import GENERATION_CONFIG_NAME
 
 from zo_precond.finetune.models import fingerprint
 from zo_precond.finetune.models.architecture import Architecture
@@ -83,3 +85,6 @@ class LoadedModel:
             fingerprint.write(folder, self.fingerprint)
         if self.replaced:
             add_weights(folder, self.replaced, state_dict or self.model.state_dict())
+            if self.base.can_generate():
+                # peft saves none, and this one may have gained an end of turn.
+                self.base.generation_config.to_json_file(Path(folder, GENERATION_CONFIG_NAME))

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.data.cells import scalars_as_text
+from zo_precond.finetune.data.rows import each_block
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.records import Identity
@@ -53,7 +55,7 @@ def check_settings(folder: RunFolder, config: RunConfig) -> None:
     differences = [
         f"{key} was {_show(before[key])} and is now {_show(now.get(key))}"
         for key in before
-        if before[key] != now.get(key) and not _may_have_moved(key, now.get(key))
+        if before[key] != now.get(key) and not _is_left_to_hashes(key, now.get(key))
     ]
     if differences:
         raise refusal(folder, "; ".join(differences))
@@ -116,7 +118,10 @@ def _limits(config: RunConfig) -> dict[str, int | None]:
     return config.train.model_dump(include={"steps", "max_forward_passes", "patience"})
 
 
-def _may_have_moved(key: str, value: Any) -> bool:
+def _is_left_to_hashes(key: str, value: Any) -> bool:
+    """Whether the value only leads to things that are compared by their contents."""
+    if key == "task.chat_format":
+        return value in (None, "auto")
     return key in _PLACES and isinstance(value, str) and os.path.exists(value)
 
 
@@ -131,6 +136,8 @@ def _read(folder: RunFolder) -> dict[str, Any]:
 
 def _hash_rows(rows: Any) -> str:
     digest = hashlib.sha256()
-    for columns in rows.iter(batch_size=1000):
+    for columns in each_block(rows):
+        # Stored hashes are of rows in which numbers are text.
+        columns = scalars_as_text(columns)
         digest.update(json.dumps(columns, sort_keys=True, default=str).encode())
     return digest.hexdigest()

@@ -3,6 +3,7 @@
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.base import Task
+from zo_precond.finetune.tasks.chat import Chat
 from zo_precond.finetune.tasks.classification import Classification
 from zo_precond.finetune.tasks.classification_head import ClassificationHead
 from zo_precond.finetune.tasks.completion import Completion
@@ -23,4 +24,4 @@ _TASKS: dict[str, type[Task]] = {
 
 
 def build_task(config: TaskConfig, loaded: LoadedModel) -> Task:
-    return _TASKS[config.kind](config, loaded)
+    return (Chat if config.is_chat else _TASKS[config.kind])(config, loaded)

@@ -12,10 +12,12 @@ from torch import Tensor
 
 from zo_precond.finetune.config.reward import load_reward
 from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.data.cells import scalars_as_text
 from zo_precond.finetune.data.rows import Row, RowError, each_row
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.examples import Example, Examples
 from zo_precond.finetune.tasks.layouts import layout_for
+from zo_precond.finetune.tasks.token_check import TokenCheck
 
 logger = logging.getLogger(__name__)
 
@@ -49,9 +51,11 @@ class Task(ABC):
 
     def encode(self, rows: Any, name: str, *, labelled: bool = True) -> Examples:
         """Tokenise a `datasets.Dataset`. Rows that are not `labelled` serve only to `predict`."""
-        examples = Examples()
-        for example in self._examples(rows, name, labelled):
+        examples, check = Examples(), TokenCheck(self.loaded)
+        for example in self._examples(rows, name, labelled, check):
             examples.append(example)
+        check.report(name)
+        self.layout.tokens.report(name)
         if examples.cut:
             logger.warning(
                 "%d of the %d %s rows were cut to fit %d tokens (%s).",
@@ -64,6 +68,10 @@ class Task(ABC):
                 else "the model's limit",
             )
         return examples
+
+    def answer(self, example: Example) -> list[int]:
+        """The tokens of the right answer, if it has any."""
+        return example.continuations[max(example.label, 0)] if example.continuations else []
 
     def lengths(self, examples: Examples) -> np.ndarray:
         """Each example's tokens, for batches of like length."""
@@ -108,15 +116,23 @@ class Task(ABC):
     @abstractmethod
     def _objective(self, batches: Sequence[Batch]) -> Tensor: ...
 
-    def _examples(self, rows: Any, name: str, labelled: bool) -> Iterator[Example]:
+    def _row_examples(self, row: Row, labelled: bool) -> list[Example]:
+        """Most rows are one example, and those that are not `labelled` always are."""
+        return [self._example(row, labelled)]
+
+    def _examples(
+        self, rows: Any, name: str, labelled: bool, check: TokenCheck
+    ) -> Iterator[Example]:
         for number, row in enumerate(each_row(rows), start=1):
             try:
-                example = self._example(row, labelled)
+                examples = self._row_examples(row, labelled)
+                for example in examples:
+                    check.check(example.prompt, example.continuations)
             except RowError as error:
                 raise error.located(name, number) from None
-            if self._reward:
-                example.row = dict(row)
-            yield example
+            for example in examples:
+                example.row = scalars_as_text(row) if self._reward else None
+                yield example
 
     def _rewards(self, predictions: Sequence[str], examples: Sequence[Example]) -> float:
         """The sum of the user's rewards."""

@@ -1,39 +1,210 @@
-"""Chat messages, through the tokenizer's own template."""
+"""Conversations: the loss is on the assistant's replies."""
 
+import bisect
+import logging
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from jinja2 import TemplateError
+from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.data.conversations import Conversation, read_conversation
+from zo_precond.finetune.data.rows import Row, RowError
+from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.models.architecture import Architecture
+from zo_precond.finetune.tasks.chat_template import ChatTemplate, content_text, shared_length
+from zo_precond.finetune.tasks.endings import end_tokens
+from zo_precond.finetune.tasks.examples import Example, Examples
+from zo_precond.finetune.tasks.tokens import Tokens, unescape
+from zo_precond.finetune.tasks.turn_markers import find_turn_markers
+from zo_precond.finetune.tasks.writing import WritingTask
+from zo_precond.settings.errors import UserError
 
-from zo_precond.finetune.data.rows import RowError
-from zo_precond.settings.errors import shorten
+logger = logging.getLogger(__name__)
+
+_OLD_TURNS = "lost their oldest turns, to fit. Raise task.max_length to keep them."
+_LONG_REPLY = "lost the end of their reply, to fit. Raise task.max_length to keep it."
+_LONG_CONTEXT = "lost the end of a message other than the last question, to fit."
+_LONG_QUESTION = "have a last question that is too long by itself, so it lost its end."
+_UNUSED_TOOLS = "have tools, which the model's chat template leaves out."
 
 
-class Chat:
-    """A conversation's roles. Its texts are passed in, so that they can be cut to fit."""
+class Chat(WritingTask):
+    def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
+        super().__init__(config, loaded)
+        tokenizer, ends = loaded.tokenizer, end_tokens(loaded)
+        if not tokenizer.chat_template:
+            raise UserError(
+                "A conversation needs a chat template, and this model's tokenizer has none. "
+                "Choose a chat model, or use task.template and task.completion."
+            )
+        markers = find_turn_markers(tokenizer, ends)
+        if markers.end is None:
+            logger.warning(
+                "The chat template ends a reply with no token of its own, so the model cannot "
+                "learn to stop there."
+            )
+        stops = [text for text, token in tokenizer.get_added_vocab().items() if token in ends]
+        self._tokens = self.layout.tokens = Tokens(tokenizer, [*markers.around, *stops])
+        self._template = ChatTemplate(tokenizer, self._tokens, stops)
+        self._notes: Counter[str] = Counter()
 
-    def __init__(self, tokenizer: Any, roles: Sequence[str]) -> None:
-        self._tokenizer, self._roles = tokenizer, roles
+    def encode(self, rows: Any, name: str, *, labelled: bool = True) -> Examples:
+        self._notes.clear()
+        examples = super().encode(rows, name, labelled=labelled)
+        for note, count in self._notes.items():
+            logger.warning("%d of the %s conversations %s", count, name, note)
+        return examples
 
-    def prompt(self, contents: Sequence[str]) -> str:
-        """The conversation up to where the assistant begins its reply."""
-        return self._render(self._roles, contents, add_generation_prompt=True)
+    def _example(self, row: Row, labelled: bool) -> Example:
+        return self._row_examples(row, labelled)[-1]
 
-    def reply(self, contents: Sequence[str]) -> str:
-        """What the last of `contents` adds to the prompt, with the template's end of turn."""
-        prompt = self.prompt(contents[:-1])
-        whole = self._render([*self._roles, "assistant"], contents, add_generation_prompt=False)
-        if whole.startswith(prompt):
-            return whole[len(prompt) :]
-        # Some templates open a new reply in a way that they do not repeat in the history.
-        start = whole.rfind(contents[-1].strip())
-        if start < 0:
-            raise RowError("the chat template drops its reply. Use task.template instead.")
-        return whole[start:]
+    def _row_examples(self, row: Row, labelled: bool) -> list[Example]:
+        chat = self._template.prepare(read_conversation(self.config, row, labelled=labelled))
+        render = self._template.render
+        if chat.tools and render(chat) == render(replace(chat, tools=None)):
+            self._notes[_UNUSED_TOOLS] += 1
+        examples = []
+        while True:
+            example, apart = self._fit(chat)
+            examples.append(example)
+            if not apart:
+                return examples[::-1]
+            chat = replace(chat, messages=chat.messages[: apart[-1] + 1], replies=apart)
 
-    def _render(self, roles: Sequence[str], contents: Sequence[str], **options: bool) -> str:
-        messages = [{"role": r, "content": c} for r, c in zip(roles, contents, strict=True)]
-        try:
-            return self._tokenizer.apply_chat_template(messages, tokenize=False, **options)
-        except TemplateError as error:
-            raise RowError(f"the chat template refuses it: {shorten(str(error), 200)}") from error
+    def _fit(self, chat: Conversation) -> tuple[Example, tuple[int, ...]]:
+        """An example that fits, and the replies that need a sequence of their own."""
+        example = self._last_reply(chat)
+        if self._fits(example):
+            return self._with_earlier_replies(chat, example)
+        roles = [message["role"] for message in chat.messages]
+        starts = [
+            at for at in range(len(roles)) if roles[at] == "user" and roles[at - 1 : at] != ["user"]
+        ]
+        first = bisect.bisect_left(
+            starts[1:-1], True, key=lambda at: self._fits(self._last_reply(_from(chat, at)))
+        )
+        short = chat
+        if len(starts) > 1:
+            short = _from(chat, starts[first + 1])
+            example = self._last_reply(short)
+            self._notes[_OLD_TURNS] += 1
+        if not self._fits(example):
+            return self._shortened(short, example), ()
+        example, apart = self._with_earlier_replies(short, replace(example, cut=True))
+        return example, tuple(at + len(chat.messages) - len(short.messages) for at in apart)
+
+    def _last_reply(self, chat: Conversation) -> Example:
+        """The whole conversation, however long, with a loss on its last reply if it has one."""
+        encode, render = self._tokens.encode, self._template.render
+        if not chat.replies:
+            return Example(encode(render(chat, prompt=True)))
+        reply = self._template.reply(chat, chat.replies[-1])
+        tokens = encode(reply.text)
+        start = self._token_at(reply.text, reply.start, tokens)
+        if not 0 < start < len(tokens):
+            raise RowError("its prompt or its reply is empty. Fill it in, or remove the row.")
+        example = Example(tokens[:start], [tokens[start:]])
+        if self.generates:
+            message = chat.messages[-1]
+            written = self.loaded.tokenizer.decode(tokens[start:], skip_special_tokens=True)
+            example.references = [
+                written if message.get("tool_calls") else unescape(content_text(message))
+            ]
+            asked = replace(chat, messages=chat.messages[:-1])
+            example.generation_prompt = encode(render(asked, prompt=True))
+        return example
+
+    def _with_earlier_replies(
+        self, chat: Conversation, example: Example
+    ) -> tuple[Example, tuple[int, ...]]:
+        if len(chat.replies) < 2 or self.loaded.architecture is not Architecture.CAUSAL:
+            return example, tuple(at for at in chat.replies[:-1] if at)
+        whole = self._template.reply(chat, chat.replies[-1]).text
+        tokens = example.prompt + example.continuations[0]
+        learned, apart = set(range(len(example.prompt), len(tokens))), []
+        for at in chat.replies[:-1]:
+            try:
+                span = self._template.locate(self._template.reply(chat, at), whole)
+            except RowError:
+                # Some templates cannot end at a greeting, which answers no question.
+                if any(message["role"] == "user" for message in chat.messages[:at]):
+                    raise
+                continue
+            if span:
+                start, end = (self._token_at(whole, edge, tokens) for edge in span)
+                learned.update(range(max(start, 1), end))
+            elif at:
+                apart.append(at)
+        first = min(learned)
+        return replace(
+            example,
+            prompt=tokens[:first],
+            continuations=[tokens[first:]],
+            learned=sorted(at - first for at in learned),
+        ), tuple(apart)
+
+    def _token_at(self, text: str, place: int, tokens: list[int]) -> int:
+        """The first of the `tokens` of `text` that reaches beyond the character `place`."""
+        return shared_length(self._tokens.encode(text[:place]), tokens)
+
+    def _fits(self, example: Example) -> bool:
+        if example.continuations and len(example.continuations[0]) > self.layout.room_after(
+            example.prompt
+        ):
+            return False
+        return self._excess(example, 1) <= 0
+
+    def _excess(self, example: Example, reserve: int) -> int:
+        """By how many tokens the prompt is too long to leave `reserve` for the reply."""
+        excess = len(example.prompt) - self.layout.room(reserve)
+        if example.continuations and not self.generates:
+            return excess
+        asked = example.generation_prompt or example.prompt
+        return max(excess, len(asked) - self.layout.room(self._new_tokens))
+
+    def _shortened(self, chat: Conversation, example: Example) -> Example:
+        """One turn that is too long. The context gives way first, and the question last."""
+        prompt = range(len(chat.messages) - bool(chat.replies))
+        question = [at for at in prompt if chat.messages[at]["role"] == "user"][-1:]
+        reserve = min(sum(map(len, example.continuations)), self.layout.max_length // 2)
+        if self._excess(example, reserve) > 0:
+            others = [at for at in prompt if at not in question]
+            if shorter := self._cut(chat, others, reserve) or self._cut(chat, others, 1):
+                self._notes[_LONG_CONTEXT] += shorter != example
+            elif shorter := self._cut(chat, prompt, reserve):
+                self._notes[_LONG_QUESTION] += 1
+            else:
+                raise RowError(
+                    "the chat template and the tools leave no room for its messages. "
+                    "Raise task.max_length."
+                )
+            example = shorter
+        kept = [reply[: self.layout.room_after(example.prompt)] for reply in example.continuations]
+        self._notes[_LONG_REPLY] += kept != example.continuations
+        self._notes = +self._notes
+        return replace(example, continuations=kept, cut=True)
+
+    def _cut(self, chat: Conversation, places: Sequence[int], reserve: int) -> Example | None:
+        """The example with the longest of these messages shortened, if that makes it fit."""
+        texts = {at: unescape(content_text(chat.messages[at])) for at in places}
+
+        def capped(length: int) -> Example:
+            messages = list(chat.messages)
+            for at, text in texts.items():
+                if len(text) > length:
+                    messages[at] = messages[at] | {"content": self._tokens.escape(text[:length])}
+            return self._last_reply(replace(chat, messages=messages))
+
+        lengths = range(1, max(map(len, texts.values()), default=0) + 2)
+        length = bisect.bisect_left(
+            lengths, True, key=lambda n: self._excess(capped(n), reserve) > 0
+        )
+        return capped(length) if length else None
+
+
+def _from(chat: Conversation, start: int) -> Conversation:
+    """`chat` from the message `start` on, after the instructions that came before it."""
+    kept = [m for m in chat.messages[:start] if m["role"] in ("system", "developer")]
+    replies = tuple(at - start + len(kept) for at in chat.replies if at >= start)
+    return replace(chat, messages=kept + chat.messages[start:], replies=replies)

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.rows import Labels, Row
+from zo_precond.finetune.data.rows import Labels, Row, RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.base import Batch
 from zo_precond.finetune.tasks.examples import Example
 from zo_precond.finetune.tasks.labelling import LabellingTask
 from zo_precond.finetune.tasks.reading import Reading, plan_reading
 from zo_precond.finetune.tasks.scorer import Scorer
+from zo_precond.finetune.tasks.token_check import TokenCheck
 from zo_precond.settings.errors import UserError
 
 
@@ -36,6 +37,9 @@ class Classification(LabellingTask):
 
     def label_names(self, example: Example) -> list[str]:
         return self._labels.names
+
+    def answer(self, example: Example) -> list[int]:
+        return self._words[example.label]
 
     def _example(self, row: Row, labelled: bool) -> Example:
         template = self._template
@@ -62,5 +66,9 @@ class Classification(LabellingTask):
                     f"task.label_words: {seen[tokens]!r} and {word!r} are the same tokens to this "
                     "model. Give each label a word of its own."
                 )
+            try:
+                TokenCheck(self.loaded).check([], [tokens])
+            except RowError as error:
+                raise UserError(f"task.label_words: {error}") from None
             seen[tokens] = word
         return [list(tokens) for tokens in seen]

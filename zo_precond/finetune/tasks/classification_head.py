@@ -48,4 +48,4 @@ class ClassificationHead(LabellingTask):
 
     def _inputs(self, examples: Sequence[Example]) -> dict[str, Tensor]:
         prompts = [example.prompt for example in examples]
-        return padded_inputs(prompts, self.layout.padding, self.loaded.device)
+        return padded_inputs(prompts, self.layout, self.loaded.device)

@@ -22,6 +22,17 @@ class Example:
     row: dict[str, Any] | None = None
     """The row itself, kept only for a reward function."""
     cut: bool = False
+    learned: list[int] | None = None
+    """The places in the one continuation that have a loss, if some are only read."""
+    generation_prompt: list[int] | None = None
+    """What the model writes after, if that is not `prompt`."""
+
+    @property
+    def targets(self) -> list[list[int]]:
+        """The tokens of each continuation that have a loss."""
+        if self.learned is None:
+            return self.continuations
+        return [[self.continuations[0][at] for at in self.learned]]
 
 
 class Examples:

@@ -9,6 +9,7 @@ from torch.distributed.fsdp import register_fsdp_forward_method
 from transformers import GenerationConfig
 
 from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.tasks.endings import end_tokens
 from zo_precond.finetune.tasks.layouts import EncoderDecoderLayout, Layout
 from zo_precond.finetune.tasks.patching import without_autocast
 from zo_precond.finetune.tasks.reading import padded_inputs
@@ -29,7 +30,7 @@ class Generator:
     def __call__(self, prompts: Sequence[Sequence[int]]) -> list[str]:
         loaded, layout = self._loaded, self._layout
         opening = layout.decoder_opening if isinstance(layout, EncoderDecoderLayout) else None
-        inputs = padded_inputs(prompts, layout.padding, loaded.device, left=opening is None)
+        inputs = padded_inputs(prompts, layout, loaded.device, left=opening is None)
         start = inputs["input_ids"].shape[1]
         if opening is not None:
             inputs["decoder_input_ids"] = inputs["input_ids"].new_tensor([opening] * len(prompts))
@@ -59,13 +60,6 @@ class Generator:
                 break
         text = self._loaded.tokenizer.decode(tokens, skip_special_tokens=True)
         return (text.partition("\n")[0] if self._one_line else text).strip()
-
-
-def end_tokens(loaded: LoadedModel) -> list[int]:
-    """The tokens with which the model ends a text; the tokenizer's own comes first."""
-    listed = getattr(loaded.base.generation_config, "eos_token_id", None)
-    tokens = [loaded.tokenizer.eos_token_id, *(listed if isinstance(listed, list) else [listed])]
-    return [token for token in dict.fromkeys(tokens) if token is not None]
 
 
 def _line_breaks(tokenizer: Any) -> list[int]:

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.rows import Row, each_row
+from zo_precond.finetune.data.rows import Row, RowError, each_row
 from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.tasks.endings import end_tokens
 from zo_precond.finetune.tasks.examples import Example
+from zo_precond.finetune.tasks.token_check import TokenCheck
 from zo_precond.finetune.tasks.writing import WritingTask
 from zo_precond.settings.errors import UserError
 
@@ -20,21 +22,36 @@ class LanguageModeling(WritingTask):
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         super().__init__(config, loaded)
         self._template = config.prompt
+        self._end = end_tokens(loaded)[:1] if config.end_documents else []
+        if config.end_documents and not self._end:
+            raise UserError("This model has no end token. Set task.end_documents=false.")
+        if config.end_documents is None:
+            logger.info(
+                "No end token follows a row, so the model does not learn to stop. "
+                "task.end_documents=true adds one, as version 2 does."
+            )
 
     def _example(self, row: Row, labelled: bool) -> Example:
         """A text to continue, for `predict`."""
         values = [value.rstrip() for value in self._template.values(row)]
         return self._fitted(lambda texts: self._template.fill(texts).rstrip(), values, None)
 
-    def _examples(self, rows: Any, name: str, labelled: bool) -> Iterator[Example]:
+    def _examples(
+        self, rows: Any, name: str, labelled: bool, check: TokenCheck
+    ) -> Iterator[Example]:
         if not labelled:
-            yield from super()._examples(rows, name, labelled)
+            yield from super()._examples(rows, name, labelled, check)
             return
         length = self.layout.max_length
         pending: list[int] = []
         too_short = windows = 0
-        for row in each_row(rows):
-            pending += self._tokens(row)
+        for number, row in enumerate(each_row(rows), start=1):
+            tokens = self._tokens(row)
+            try:
+                check.check([], [tokens])
+            except RowError as error:
+                raise error.located(name, number) from None
+            pending += tokens
             too_short += not self.config.pack and len(pending) < 2
             # Windows overlap by a token: the first of each is read but not predicted.
             least = length if self.config.pack else 2
@@ -61,9 +78,11 @@ class LanguageModeling(WritingTask):
 
         def fill(values: Any) -> str:
             text = template.fill(values)
-            return f"{text}\n" if self.config.pack and not text[-1:].isspace() else text
+            is_parted = not self.config.pack or self._end or text[-1:].isspace()
+            return text if is_parted else f"{text}\n"
 
-        return layout.opened(layout.tokens.filled(fill, template.values(row)))
+        tokens = layout.opened(layout.tokens.filled(fill, template.values(row)))
+        return tokens if tokens[-1:] == self._end else tokens + self._end
 
 
 def _window(tokens: list[int]) -> Example:

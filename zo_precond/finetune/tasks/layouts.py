@@ -8,7 +8,8 @@ from zo_precond.finetune.config.template import Template
 from zo_precond.finetune.data.rows import RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
-from zo_precond.finetune.tasks.tokens import Tokens
+from zo_precond.finetune.tasks.segments import Segments
+from zo_precond.finetune.tasks.tokens import Tokens, continuing
 from zo_precond.settings.errors import UserError
 
 
@@ -33,6 +34,7 @@ class Layout(ABC):
         embedded = range(getattr(config, "vocab_size", len(self.tokenizer)))
         self.padding = next(token for token in padding if token is not None and token in embedded)
         self.opening, self.closing = self._frame(text="a")
+        self.segments = Segments.of(loaded)
         self._owes_space = False
 
     def adopt(self, template: Template) -> Template:
@@ -55,7 +57,14 @@ class Layout(ABC):
         return tokens if tokens[: len(self.opening)] == self.opening else self.opening + tokens
 
     def continuation(self, text: str) -> list[int]:
-        return self.tokens.plain(self._spaced(text))
+        """The tokens of a user's text as an answer."""
+        return self.filled_continuation("".join, [text])
+
+    def filled_continuation(
+        self, fill: Callable[[Sequence[str]], str], values: Sequence[str]
+    ) -> list[int]:
+        """The tokens of `fill(values)` as an answer. `fill` may write special tokens."""
+        return self._answer(self._spaced(fill(self.tokens.escape(values))))
 
     def room(self, reserve: int) -> int:
         """The longest prompt that fits with a continuation of `reserve` tokens."""
@@ -70,6 +79,9 @@ class Layout(ABC):
 
     @abstractmethod
     def _with_mask(self, before: Template, bare: Template, after: Template | None) -> Template: ...
+
+    def _answer(self, escaped: str) -> list[int]:
+        return self.tokens.encode(escaped)
 
     def _spaced(self, text: str) -> str:
         return f" {text}" if self._owes_space and not text[:1].isspace() else text
@@ -97,12 +109,8 @@ class CausalLayout(Layout):
                 return [start], cut
         raise RowError("its prompt is empty. Fill it in, or remove the row.")
 
-    def continuation(self, text: str) -> list[int]:
-        # On its own, SentencePiece would give the text a space that it lacks inside a sequence.
-        text = self._spaced(text)
-        anchor = "a" if text[:1].isspace() else "\n"
-        before, both = self.tokens.plain(anchor), self.tokens.plain(anchor + text)
-        return both[len(before) :] if both[: len(before)] == before else self.tokens.plain(text)
+    def _answer(self, escaped: str) -> list[int]:
+        return continuing(self.tokens.encode, escaped)
 
     def place(self, prompt: Sequence[int], continuation: Sequence[int]) -> Placement:
         return Placement((*prompt, *continuation[:-1]), (), len(prompt) - 1)

@@ -41,7 +41,8 @@ class MultipleChoice(LabellingTask):
         return Labels.of(self.config, len(example.continuations)).names
 
     def _example(self, row: Row, labelled: bool) -> Example:
-        choices = [self.layout.continuation(text) for text in read_choices(self.config, row)]
+        given = read_choices(self.config, row)
+        choices = [self.layout.filled_continuation(form.fill, texts) for form, texts in given]
         if not all(choices):
             raise RowError("the tokenizer makes nothing of one of its choices. Reword it.")
         template = self._template

@@ -4,8 +4,8 @@ from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.rows import Row, read_answers
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
+from zo_precond.finetune.tasks.endings import end_tokens
 from zo_precond.finetune.tasks.examples import Example
-from zo_precond.finetune.tasks.generation import end_tokens
 from zo_precond.finetune.tasks.writing import WritingTask
 
 

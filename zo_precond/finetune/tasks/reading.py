@@ -32,13 +32,18 @@ def plan_reading(
     prompts: Sequence[Sequence[int]],
     continuations: Sequence[Sequence[Sequence[int]]],
     device: torch.device,
+    learned: Sequence[Sequence[int] | None] | None = None,
 ) -> Reading:
-    """`continuations[i]` are scored after `prompts[i]`, in as few sequences as will do."""
+    """`continuations[i]` are scored after `prompts[i]`, in as few sequences as will do.
+
+    `learned[i]` picks the tokens to score. The others are read, and appear only in `inputs`.
+    """
     sequences: list[Placement] = []
     firsts, owners = [], []
     needed: dict[tuple[int, int], int] = {}
-    places = []
-    for prompt, candidates in zip(prompts, continuations, strict=True):
+    places, targets = [], []
+    learned = learned or [None] * len(prompts)
+    for prompt, candidates, picked in zip(prompts, continuations, learned, strict=True):
         placements = [layout.place(prompt, candidate) for candidate in candidates]
         firsts.append(len(sequences))
         own: list[Placement] = []
@@ -52,12 +57,14 @@ def plan_reading(
                 own.append(wanted)
             hosts[index] = len(sequences) + host
         for index, candidate in enumerate(candidates):
-            spots = [(hosts[index], placements[index].first + n) for n in range(len(candidate))]
+            scored = range(len(candidate)) if picked is None else picked
+            spots = [(hosts[index], placements[index].first + n) for n in scored]
+            targets.append([candidate[n] for n in scored])
             places.append([needed.setdefault(spot, len(needed)) for spot in spots])
         sequences += own
         owners += [len(firsts) - 1] * len(own)
 
-    inputs = padded_inputs([sequence.inputs for sequence in sequences], layout.padding, device)
+    inputs = padded_inputs([sequence.inputs for sequence in sequences], layout, device)
     answering = inputs["input_ids"]
     shared = None
     if sequences[0].decoder_inputs:
@@ -68,7 +75,7 @@ def plan_reading(
         if len(firsts) < len(sequences):
             shared = torch.tensor(firsts, device=device), torch.tensor(owners, device=device)
     in_sequence, at_position = torch.tensor(list(needed), device=device).unbind(1)
-    tokens = _pad([tokens for candidates in continuations for tokens in candidates], -1, device)
+    tokens = _pad(targets, -1, device)
     return Reading(
         inputs=inputs,
         sequences=in_sequence,
@@ -81,12 +88,15 @@ def plan_reading(
 
 
 def padded_inputs(
-    rows: Sequence[Sequence[int]], padding: int, device: torch.device, *, left: bool = False
+    rows: Sequence[Sequence[int]], layout: Layout, device: torch.device, *, left: bool = False
 ) -> dict[str, Tensor]:
-    return {
-        "input_ids": _pad(rows, padding, device, left),
+    inputs = {
+        "input_ids": _pad(rows, layout.padding, device, left),
         "attention_mask": _pad([[1] * len(row) for row in rows], 0, device, left),
     }
+    if layout.segments and any(map(any, ids := [layout.segments.ids(row) for row in rows])):
+        inputs["token_type_ids"] = _pad(ids, 0, device, left)
+    return inputs
 
 
 def _pad(

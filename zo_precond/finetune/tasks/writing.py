@@ -10,6 +10,7 @@ from torch import Tensor
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.base import Batch, Task, Totals
+from zo_precond.finetune.tasks.endings import stop_at_learned_end
 from zo_precond.finetune.tasks.examples import Example
 from zo_precond.finetune.tasks.generation import Generator
 from zo_precond.finetune.tasks.metrics import exact_match, word_f1
@@ -20,13 +21,14 @@ _TEXT_METRICS = {"exact_match": exact_match, "f1": word_f1}
 
 
 class WritingTask(Task):
-    """Each example has one continuation. The loss is the mean cross-entropy of its tokens."""
+    """An example has one continuation. The loss is the mean cross-entropy of learned tokens."""
 
     one_line = False
     """Whether a line break ends what the model writes."""
 
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         super().__init__(config, loaded)
+        stop_at_learned_end(config, loaded)
         self._scorer = Scorer(loaded)
         self.generates = config.objective != "loss" or config.reward is not None
         # Half of a sequence stays free for the prompt.
@@ -61,7 +63,8 @@ class WritingTask(Task):
             return None
         prompts = [example.prompt for example in examples]
         continuations = [example.continuations for example in examples]
-        return plan_reading(self.layout, prompts, continuations, self.loaded.device)
+        learned = [example.learned for example in examples]
+        return plan_reading(self.layout, prompts, continuations, self.loaded.device, learned)
 
     def _fitted(
         self,
@@ -90,7 +93,7 @@ class WritingTask(Task):
         return sum(_TEXT_METRICS[name](text, example.references) for text, example in pairs)
 
     def _write(self, batch: Batch) -> list[str]:
-        return self._generator([example.prompt for example in batch.examples])
+        return self._generator([e.generation_prompt or e.prompt for e in batch.examples])
 
     @cached_property
     def _generator(self) -> Generator:
@@ -98,4 +101,4 @@ class WritingTask(Task):
 
 
 def _token_count(batch: Batch) -> int:
-    return sum(len(example.continuations[0]) for example in batch.examples)
+    return sum(len(example.targets[0]) for example in batch.examples)

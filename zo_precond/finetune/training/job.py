@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.data import Splits, load_splits
+from zo_precond.finetune.data import Splits
+from zo_precond.finetune.data.chat_formats import load_task_splits
 from zo_precond.finetune.data.rows import check_rows
 from zo_precond.finetune.outputs.progress import make_bar
 from zo_precond.finetune.training.evaluation import evaluate_examples
@@ -43,12 +44,13 @@ class Job:
         return figures
 
 
-def load_data(config: RunConfig) -> Splits:
-    """The rows, checked as far as they can be without the model."""
-    splits = load_splits(config.data, config.task.columns(), config.train.seed)
+def load_data(config: RunConfig) -> tuple[RunConfig, Splits]:
+    """The config with its chat format settled, and the rows, checked without the model."""
+    task, splits = load_task_splits(config.task, config.data, config.train.seed)
+    config = config.model_copy(update={"task": task})
     check_rows(config.task, splits.train, "training")
     check_rows(config.task, splits.validation, "validation")
-    return splits
+    return config, splits
 
 
 def load_job(config: RunConfig, splits: Splits, processes: Processes) -> Job:
@@ -77,7 +79,7 @@ def load_job(config: RunConfig, splits: Splits, processes: Processes) -> Job:
 
 
 def evaluate_config(config: RunConfig) -> dict[str, float]:
-    splits = load_data(config)
+    config, splits = load_data(config)
     processes = Processes(config)
     figures = load_job(config, splits, processes).evaluate()
     processes.leave()

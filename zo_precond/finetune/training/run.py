@@ -52,7 +52,7 @@ def _run_locked(
     config: RunConfig, processes: Processes, folder: RunFolder, watch: Stopwatch
 ) -> dict[str, Any]:
     processes.on_main(identity.check_settings, folder, config)
-    splits = load_data(config)
+    config, splits = load_data(config)
     rows = processes.on_main(identity.hash_splits, splits)
     processes.on_main(identity.check_rows_unchanged, folder, config, rows)
 

@@ -1,0 +1,76 @@
+"""Tell from its columns how a data set holds its conversations."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.config.data import DataConfig
+from zo_precond.finetune.config.task import CHAT_COLUMNS, TaskConfig
+from zo_precond.finetune.data.conversations import holds_messages
+from zo_precond.finetune.data.request import MissingColumnError
+from zo_precond.finetune.data.rows import each_row
+from zo_precond.finetune.data.splits import Splits, load_rows, load_splits
+from zo_precond.settings.errors import UserError
+
+# A column of prompts comes last: some data sets have one beside the whole conversation.
+_PROMPT_FORMATS = ("messages", "sharegpt", "alpaca", "prompt_completion")
+
+
+def load_task_splits(task: TaskConfig, data: DataConfig, seed: int) -> tuple[TaskConfig, Splits]:
+    """The rows, and `task` with the chat format that they have."""
+
+    def load(task: TaskConfig) -> Splits:
+        return load_splits(data, task.columns(), seed, task.optional_columns())
+
+    candidates = [task]
+    if task.chat_format == "auto":
+        candidates = [task.model_copy(update={"chat_format": name}) for name in CHAT_COLUMNS]
+    found, splits = _first_that_loads(candidates, load)
+    if task.may_be_chat and found.chat_format in (None, "prompt_completion"):
+        # These two columns hold plain text as often as messages.
+        is_chat = holds_messages(next(each_row(splits.train))["prompt"])
+        name = "prompt_completion" if is_chat else task.chat_format and "none"
+        settled = task.model_copy(update={"chat_format": name})
+        if is_chat and not found.is_chat:
+            return settled, load(settled)
+        return settled, splits
+    return found, splits
+
+
+def load_prompts(config: RunConfig, source: str | os.PathLike[str]) -> tuple[TaskConfig, Any]:
+    """The rows to predict for. A chat model takes any chat format, or a column of prompts."""
+
+    def load(task: TaskConfig) -> Any:
+        columns = task.input_columns()
+        extra = ["id", *task.columns(), *task.optional_columns()]
+        return load_rows(source, columns, config.data, optional=extra)
+
+    task = config.task
+    if task.chat_format == "auto":
+        # Only the training rows can say whether a plain prompt is a message.
+        task, _ = load_task_splits(task, config.data, config.train.seed)
+    others = [{"chat_format": name, "messages_column": None} for name in _PROMPT_FORMATS]
+    candidates = [task.model_copy(update=other) for other in others if task.is_chat]
+    task, rows = _first_that_loads([task, *candidates], load)
+    if task.may_be_chat and holds_messages(next(each_row(rows))["prompt"]):
+        task = task.model_copy(update={"chat_format": "prompt_completion"})
+        return task, load(task)
+    return task, rows
+
+
+def _first_that_loads(
+    candidates: list[TaskConfig], load: Callable[[TaskConfig], Any]
+) -> tuple[TaskConfig, Any]:
+    errors = []
+    for task in candidates:
+        try:
+            return task, load(task)
+        except MissingColumnError as error:
+            errors.append(error)
+    # A format that fitted the first rows is the one that was meant.
+    furthest = max(errors, key=lambda error: error.place)
+    if len(errors) == 1 or any(error.place < furthest.place for error in errors if error.place):
+        raise furthest
+    known = "; ".join(" and ".join(columns) for columns in CHAT_COLUMNS.values())
+    raise UserError(f"{furthest} These columns need no setting: {known}.")

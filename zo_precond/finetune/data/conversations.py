@@ -1,0 +1,136 @@
+"""A row of any chat format, as the messages and tools that a chat template takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.config.template import cell_text
+from zo_precond.finetune.data.cells import nested
+from zo_precond.finetune.data.row_error import RowError
+
+Message = dict[str, Any]
+
+_SHAREGPT_ROLES = {
+    "human": "user",
+    "gpt": "assistant",
+    "chatgpt": "assistant",
+    "bot": "assistant",
+    "model": "assistant",
+    "observation": "tool",
+    "function_response": "tool",
+}
+
+
+@dataclass(frozen=True)
+class Conversation:
+    messages: list[Message]
+    tools: list[Any] | None = None
+    replies: tuple[int, ...] = ()
+    """The messages to learn. The conversation ends with the last of them."""
+
+
+def read_conversation(
+    config: TaskConfig, row: Mapping[str, Any], *, labelled: bool
+) -> Conversation:
+    """A row to learn from or, if it is not `labelled`, one that awaits its reply."""
+    extras = {name: row.get(name) for name in config.optional_columns()}
+    messages, context = _messages(config, row, extras, labelled)
+    if (system := extras.get("system")) and messages[0]["role"] != "system":
+        messages, context = [_said("system", system), *messages], context + 1
+    tools = _tools(extras.get("tools"))
+    if not labelled:
+        messages = messages[:-1] if messages[-1]["role"] == "assistant" else messages
+        if not messages:
+            raise RowError("its messages must hold a prompt for the assistant to reply to.")
+        return Conversation(messages, tools)
+
+    learns_all = config.learn_replies == "all" or config.chat_format == "prompt_completion"
+    replies = [
+        at
+        for at in range(context if learns_all else len(messages) - 1, len(messages))
+        if messages[at]["role"] == "assistant" and messages[at].get("weight") != 0
+    ]
+    if not any(replies):
+        raise RowError("its messages must be a prompt and then the assistant's reply to learn.")
+    return Conversation(messages[: replies[-1] + 1], tools, tuple(replies))
+
+
+def holds_messages(cell: Any) -> bool:
+    value = nested(cell)
+    return isinstance(value, list) and bool(value) and all(map(_is_message, value))
+
+
+def _messages(
+    config: TaskConfig, row: Mapping[str, Any], extras: Mapping[str, Any], labelled: bool
+) -> tuple[list[Message], int]:
+    """The messages, and how many of them are only context."""
+    column, *others = config.chat_columns()
+    if not others:
+        if not holds_messages(row[column]):
+            raise RowError(
+                f'{column!r} must be a list of {{"role": ..., "content": ...}}, or of '
+                '{"from": ..., "value": ...}.'
+            )
+        return _turns(row[column], "user"), 0
+    reply = _turns(row[others[0]], "assistant") if labelled else []
+    if config.chat_format == "prompt_completion":
+        prompt = _turns(row[column], "user")
+        return prompt + reply, len(prompt)
+    parts = [cell_text(row[column]), cell_text(extras["input"])]
+    question = _said("user", "\n\n".join(part for part in parts if part.strip()))
+    return [*_history(extras["history"]), question, *reply], 0
+
+
+def _turns(cell: Any, role: str) -> list[Message]:
+    """The messages in a cell. Anything else in it is what `role` says."""
+    return list(map(_message, nested(cell))) if holds_messages(cell) else [_said(role, cell)]
+
+
+def _said(role: str, cell: Any) -> Message:
+    return {"role": role, "content": cell_text(cell)}
+
+
+def _is_message(value: Any) -> bool:
+    return isinstance(value, Mapping) and (
+        isinstance(value.get("role"), str)
+        or (isinstance(value.get("from"), str) and "value" in value)
+    )
+
+
+def _message(given: Mapping[str, Any]) -> Message:
+    message = dict(given)
+    if not isinstance(message.get("role"), str):
+        speaker = message.pop("from").strip().lower()
+        message |= {"role": _SHAREGPT_ROLES.get(speaker, speaker), "content": message.pop("value")}
+        if speaker == "function_call":
+            calls = [
+                {"type": "function", "function": c} for c in _objects(message["content"], speaker)
+            ]
+            message |= {"role": "assistant", "content": "", "tool_calls": calls}
+    if isinstance(message.get("content"), int | float):
+        message["content"] = cell_text(message["content"])
+    if message.keys() <= {"role", "value", "text", "message"}:
+        raise RowError(f'a message of the role {message["role"]!r} has no "content".')
+    return message
+
+
+def _history(cell: Any) -> list[Message]:
+    pairs = nested(cell) or []
+    if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
+        raise RowError("'history' must be a list of [instruction, output].")
+    return [
+        _said(*turn) for pair in pairs for turn in zip(("user", "assistant"), pair, strict=True)
+    ]
+
+
+def _tools(cell: Any) -> list[Any] | None:
+    return _objects(cell, "tools") if nested(cell) else None
+
+
+def _objects(cell: Any, name: str) -> list[Any]:
+    value = nested(cell)
+    items = [nested(item) for item in value] if isinstance(value, list) else [value]
+    if not all(isinstance(item, dict) for item in items):
+        raise RowError(f"{name!r} must be a JSON object, or a list of them.")
+    return items
