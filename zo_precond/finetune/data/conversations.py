@@ -49,7 +49,8 @@ def read_conversation(
     replies = [
         at
         for at in range(context if learns_all else len(messages) - 1, len(messages))
-        if messages[at]["role"] == "assistant" and messages[at].get("weight") != 0
+        if messages[at]["role"] == "assistant"
+        and (messages[at].get("weight") != 0 or not learns_all)
     ]
     if not any(replies):
         raise RowError("its messages must be a prompt and then the assistant's reply to learn.")
@@ -110,7 +111,12 @@ def _message(given: Mapping[str, Any]) -> Message:
             message |= {"role": "assistant", "content": "", "tool_calls": calls}
     if isinstance(message.get("content"), int | float):
         message["content"] = cell_text(message["content"])
-    if message.keys() <= {"role", "value", "text", "message"}:
+    if {key for key, value in message.items() if value is not None} <= {
+        "role",
+        "value",
+        "text",
+        "message",
+    }:
         raise RowError(f'a message of the role {message["role"]!r} has no "content".')
     return message
 

@@ -83,8 +83,8 @@ class LoadedModel:
         self.tokenizer.save_pretrained(os.fspath(folder))
         if isinstance(self.model, PeftModel):
             fingerprint.write(folder, self.fingerprint)
-        if self.replaced:
-            add_weights(folder, self.replaced, state_dict or self.model.state_dict())
             if self.base.can_generate():
                 # peft saves none, and this one may have gained an end of turn.
                 self.base.generation_config.to_json_file(Path(folder, GENERATION_CONFIG_NAME))
+        if self.replaced:
+            add_weights(folder, self.replaced, state_dict or self.model.state_dict())

@@ -78,7 +78,9 @@ class ChatTemplate:
             prompt = self.render(asked, prompt=True)
             history = shared_length(self.render(asked), prompt)
             if prompt.startswith(head) and (
-                rest := _lost_reasoning(message, prompt[len(head) :], text[start:])
+                rest := _lost_reasoning(
+                    message, prompt[len(head) :], text[start:].removesuffix(tail)
+                )
             ):
                 text, start = prompt + rest + tail, len(prompt)
             elif text.startswith(prompt):
@@ -171,7 +173,8 @@ def _lost_reasoning(message: Message, opened: str, written: str) -> str | None:
     Such a template opens the block in its prompt, so the model does write what was taken out.
     """
     content, opening = unescape(content_text(message)).strip(), opened.strip()
-    if not opening or message.get("tool_calls") or content in unescape(written):
+    left = unescape(written).strip()
+    if not opening or left == content or not content.endswith(left):
         return None
     escaped = content_text(message).strip()
     if content.startswith(opening):

@@ -10,6 +10,7 @@ from zo_precond.finetune.tasks.tokens import any_of
 
 PLACEHOLDER = "8046213597"
 """A message's text that a template has no reason to change."""
+_QUESTION = "9157324608"
 
 TEMPLATE_ERRORS = (TemplateError, TypeError, ValueError, LookupError, AttributeError)
 """A template is a program, and fails as one does."""
@@ -25,18 +26,17 @@ class TurnMarkers(NamedTuple):
 def find_turn_markers(tokenizer: Any, ends: Collection[int]) -> TurnMarkers:
     """`ends` are the tokens at which the model stops already."""
     added = any_of(text for text in tokenizer.get_added_vocab() if text.strip())
-    question, reply = (
-        {"role": "user", "content": "a"},
-        {"role": "assistant", "content": PLACEHOLDER},
-    )
+    question = {"role": "user", "content": _QUESTION}
+    reply = {"role": "assistant", "content": PLACEHOLDER}
     for system in ([], [{"role": "system", "content": "a"}]):
         with contextlib.suppress(*TEMPLATE_ERRORS):
             last, earlier = (
                 tokenizer.apply_chat_template([*system, question, reply, *more], tokenize=False)
                 for more in ([], [question])
             )
+            # What closes only the whole text is no end of a turn.
             closing = added.findall(last.partition(PLACEHOLDER)[2])
-            repeated = added.findall(earlier.partition(PLACEHOLDER)[2])
+            repeated = added.findall(earlier.partition(PLACEHOLDER)[2].partition(_QUESTION)[0])
             known = [
                 t for t in closing if t in repeated and tokenizer.convert_tokens_to_ids(t) in ends
             ]
