@@ -42,6 +42,7 @@ CASES = [
     ("squad", "gpt2", []),
     ("question_writing", "t5", ["task.objective=f1", "task.max_new_tokens=2"]),
     ("language_modeling", "gpt2", ["task.max_length=8"]),
+    ("chat", "llama", []),
     ("gpu_1b", "llama", []),
     ("gpu_7b", "llama", []),
 ]
