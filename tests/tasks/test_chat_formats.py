@@ -1,6 +1,7 @@
 """Chat files as people bring them, through the commands."""
 
 import csv
+import hashlib
 import json
 
 import pytest
@@ -13,6 +14,8 @@ from zo_precond import finetune
 from zo_precond.cli import main
 from zo_precond.finetune.commands.preview import preview
 from zo_precond.finetune.config import load_config
+from zo_precond.finetune.outputs.identity import hash_splits
+from zo_precond.finetune.training.job import load_data
 from zo_precond.settings.errors import UserError
 
 
@@ -87,6 +90,14 @@ def test_the_version_decides_which_replies_are_learned(config_file):
     path = config_file([{"messages": [ASKED, ANSWERED] * 2}], task=task)
     assert shown(path) == f"{ONE_TURN}\n{ONE_TURN}"
     assert shown(path, "version=1").count("⟦") == 1
+
+
+def test_roles_match_however_they_are_typed(config_file, caplog):
+    messages = [ASKED | {"role": " User"}, ANSWERED | {"role": "GPT"}]
+    assert shown(config_file([{"messages": messages}])) == ONE_TURN
+    assert "unusual role" not in caplog.text
+    assert shown(config_file([{"messages": [said("judge", "a"), *messages]}])).startswith("judge:")
+    assert "the unusual role 'judge'" in caplog.text
 
 
 def test_a_prompts_own_replies_are_not_learned(config_file):
@@ -176,3 +187,14 @@ def test_preview_prints_each_kind_of_answer(config_file, folder_of, capsys):
     assert capsys.readouterr().out.replace("]!", "] !").count(expected) == 2
     assert main(["preview", str(path), "--tokens"]) == 0
     assert "Ġit Ġwas ⟦Ġvery Ġgood⟧" in capsys.readouterr().out
+
+
+def test_numbers_in_a_cell_leave_a_stored_runs_hash_alone(config_file):
+    row = {"context": "a", "question": "b", "answers": {"text": [1.5], "answer_start": [3]}}
+    _, splits = load_data(load_config(config_file([row], task={"kind": "question_answering"})))
+    stored = {
+        "answers": [{"answer_start": ["3"], "text": ["1.5"]}],
+        "context": ["a"],
+        "question": ["b"],
+    }
+    assert hash_splits(splits)["train"] == hashlib.sha256(json.dumps(stored).encode()).hexdigest()

@@ -7,11 +7,13 @@ from typing import Any
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.template import cell_text
 from zo_precond.finetune.data.cells import nested
+from zo_precond.finetune.data.labels import fold
 from zo_precond.finetune.data.row_error import RowError
 
 Message = dict[str, Any]
 
-_SHAREGPT_ROLES = {
+ROLES = ("system", "developer", "user", "assistant", "tool", "function", "ipython")
+_ROLE_OF = {role: role for role in ROLES} | {
     "human": "user",
     "gpt": "assistant",
     "chatgpt": "assistant",
@@ -36,6 +38,8 @@ def read_conversation(
     """A row to learn from or, if it is not `labelled`, one that awaits its reply."""
     extras = {name: row.get(name) for name in config.optional_columns()}
     messages, context = _messages(config, row, extras, labelled)
+    if config.chat_format:
+        messages = [message | {"role": _role(message["role"])} for message in messages]
     if (system := extras.get("system")) and messages[0]["role"] != "system":
         messages, context = [_said("system", system), *messages], context + 1
     tools = _tools(extras.get("tools"))
@@ -103,7 +107,7 @@ def _message(given: Mapping[str, Any]) -> Message:
     message = dict(given)
     if not isinstance(message.get("role"), str):
         speaker = message.pop("from").strip().lower()
-        message |= {"role": _SHAREGPT_ROLES.get(speaker, speaker), "content": message.pop("value")}
+        message |= {"role": _role(speaker), "content": message.pop("value")}
         if speaker == "function_call":
             calls = [
                 {"type": "function", "function": c} for c in _objects(message["content"], speaker)
@@ -119,6 +123,10 @@ def _message(given: Mapping[str, Any]) -> Message:
     }:
         raise RowError(f'a message of the role {message["role"]!r} has no "content".')
     return message
+
+
+def _role(name: str) -> str:
+    return _ROLE_OF.get(fold(name), name)
 
 
 def _history(cell: Any) -> list[Message]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.conversations import Conversation, read_conversation
+from zo_precond.finetune.data.conversations import ROLES, Conversation, read_conversation
 from zo_precond.finetune.data.rows import Row, RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
@@ -18,7 +18,7 @@ from zo_precond.finetune.tasks.examples import Example, Examples
 from zo_precond.finetune.tasks.tokens import Tokens, unescape
 from zo_precond.finetune.tasks.turn_markers import find_turn_markers
 from zo_precond.finetune.tasks.writing import WritingTask
-from zo_precond.settings.errors import UserError
+from zo_precond.settings.errors import UserError, shorten
 
 logger = logging.getLogger(__name__)
 
@@ -26,6 +26,7 @@ _OLD_TURNS = "lost their oldest turns, to fit. Raise task.max_length to keep the
 _LONG_REPLY = "lost the end of their reply, to fit. Raise task.max_length to keep it."
 _LONG_CONTEXT = "lost the end of a message other than the last question, to fit."
 _LONG_QUESTION = "have a last question that is too long by itself, so it lost its end."
+_UNUSUAL_ROLE = "have the unusual role {!r}. Its messages are read, but not learned."
 _UNUSED_TOOLS = "have tools, which the model's chat template leaves out."
 
 
@@ -64,6 +65,8 @@ class Chat(WritingTask):
         render = self._template.render
         if chat.tools and render(chat) == render(replace(chat, tools=None)):
             self._notes[_UNUSED_TOOLS] += 1
+        for role in sorted({message["role"] for message in chat.messages}.difference(ROLES)):
+            self._notes[_UNUSUAL_ROLE.format(shorten(unescape(role)))] += 1
         examples = []
         while True:
             example, apart = self._fit(chat)
