@@ -198,3 +198,18 @@ def test_numbers_in_a_cell_leave_a_stored_runs_hash_alone(config_file):
         "question": ["b"],
     }
     assert hash_splits(splits)["train"] == hashlib.sha256(json.dumps(stored).encode()).hexdigest()
+
+
+def test_an_encoder_decoder_gets_a_sequence_for_each_reply(config_file, tmp_path):
+    model = tiny_models.encoder_decoder(tmp_path / "model")
+    (model / "chat_template.jinja").write_text(tiny_models.CHAT_TEMPLATE)
+    messages = [ASKED, ANSWERED, said("user", "a"), said("assistant", "blue")]
+    path = config_file([{"messages": messages}], model=model)
+    asked, plain = "user: one two[SEP] assistant:", Plain(model)
+    turns = {asked: "red", f"{asked} red[SEP] user: a[SEP] assistant:": "blue"}
+    scores = []
+    for prompt, reply in turns.items():
+        inputs, labels = (torch.tensor([plain.tokens(t)]) for t in (prompt, f"{reply}[SEP]"))
+        scores.append(plain.model(inputs, labels=labels).loss.item())
+    loss = finetune.evaluate(load_config(path))["loss"]
+    assert loss == pytest.approx(sum(scores) / 2, rel=1e-5)
