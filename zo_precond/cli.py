@@ -124,10 +124,11 @@ def _evaluate(options: argparse.Namespace) -> None:
 def _predict(options: argparse.Namespace) -> None:
     from zo_precond.finetune.commands.saved_run import load_run_or_config
 
-    config = load_run_or_config(*_source_and_overrides(options))
+    source, overrides = _source_and_overrides(options)
+    config = load_run_or_config(source, overrides)
     from zo_precond.finetune.commands.predict import predict
 
-    predict(config, options.input, options.output)
+    predict(config, options.input, options.output, overrides)
     print(f"Predictions: {options.output}")
 
 

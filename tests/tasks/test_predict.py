@@ -32,7 +32,7 @@ def test_each_row_gets_its_own_prediction_in_order(folder_of, source, tmp_path, 
     for number, (text, line) in enumerate(zip(TEXTS, output.read_text().splitlines(), strict=True)):
         share, best = plain.scores(f"{text} It was", [" terrible", " great"]).softmax(0).max(0)
         assert json.loads(line) == {
-            "id": str(number),
+            "id": number,
             "text": text,
             "prediction": str(best.item()),
             "probability": pytest.approx(share.item(), abs=1e-5),
@@ -66,3 +66,44 @@ def test_a_failure_leaves_the_files_as_they_were(source, tmp_path, output, messa
         predict(config_for("/no/such/folder"), source, tmp_path / output)
     assert list(tmp_path.iterdir()) == [source]
     assert source.read_bytes() == before
+
+
+def predicted(config, source, *overrides):
+    output = source.with_name(f"out-{len(list(source.parent.iterdir()))}.jsonl")
+    predict(config, source, output, overrides)
+    rows = [json.loads(line) for line in output.read_text().splitlines()]
+    return [
+        {k: v for k, v in row.items() if k not in ("prediction", "probability")} for row in rows
+    ]
+
+
+def test_every_cell_is_passed_through_unchanged(folder_of, tmp_path):
+    config = config_for(folder_of("gpt2"))
+    rows = [
+        {"Ticket": "007", "text": " cafe\u0301 ", "more": {"n": [1, 2.5, True, None]}},
+        {"text": "dull", "late": 12345678901234567890},
+    ]
+    (tmp_path / "a.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    assert predicted(config, tmp_path / "a.jsonl") == rows
+    predict(config, tmp_path / "a.jsonl", tmp_path / "out.csv")
+    with (tmp_path / "out.csv").open(encoding="utf-8-sig", newline="") as file:
+        header, *table = (row[:-2] for row in csv.reader(file))
+    assert header == ["Ticket", "text", "more", "late"]
+    assert table[1] == ["", "dull", "", "12345678901234567890"]
+
+    (tmp_path / "b.csv").write_text("n,Text,n,prediction\n1.10,  e\u0301 ,,old\n")
+    given = {"n": "1.10", "Text": "  e\u0301 ", "n_2": "", "input_prediction": "old"}
+    assert predicted(config, tmp_path / "b.csv") == [given | {"text": "é"}]
+    assert predicted(config.model_copy(update={"version": 2}), tmp_path / "b.csv") == [given]
+
+
+def test_a_new_file_is_read_in_its_own_dialect(folder_of, tmp_path):
+    config = config_for(folder_of("gpt2"))
+    config.data.quoting, config.data.delimiter, config.data.format = False, ";", "csv"
+    (tmp_path / "a.csv").write_text('n,text\n1,"say ""hi"""\n')
+    assert predicted(config, tmp_path / "a.csv") == [{"n": "1", "text": 'say "hi"'}]
+    assert predicted(config, tmp_path / "a.csv", "data.quoting=false")[0]["text"] == '"say ""hi"""'
+    (tmp_path / "b.jsonl").write_text('{"text": "a;b"}')
+    assert predicted(config, tmp_path / "b.jsonl") == [{"text": "a;b"}]
+    (tmp_path / "c.csv").write_text('n;text\n1;"open\n')
+    assert predicted(config, tmp_path / "c.csv") == [{"n": "1", "text": '"open'}]

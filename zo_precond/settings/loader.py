@@ -78,6 +78,9 @@ def _locate_paths(section: type[Section], document: dict[str, Any], folder: Path
         keys = tuple(dotted.split("."))
         if isinstance(value := get_value(document, keys), str):
             set_value(document, keys, locate(value, folder))
+        elif isinstance(value, list):
+            located = [locate(item, folder) if isinstance(item, str) else item for item in value]
+            set_value(document, keys, located)
 
 
 def _stated(config: BaseModel) -> dict[str, Any]:

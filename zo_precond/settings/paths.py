@@ -1,5 +1,6 @@
 """Find the files that a user names."""
 
+import glob
 import os
 from pathlib import Path
 
@@ -9,12 +10,20 @@ from zo_precond.settings.errors import UserError, closest
 def locate(name: str, folder: str | Path) -> str:
     """`name` as an absolute path if it exists in `folder`, or else unchanged.
 
-    What is not found may be a hub name. `file.py:function` is located by its file.
+    What is not found may be a hub name. `file.py:function` is located by its file, and a pattern
+    by its matches.
     """
     file, colon, function = name.rpartition(".py:")
     path, suffix = (file + ".py", ":" + function) if colon else (name, "")
     candidate = os.path.join(folder, os.path.expanduser(path))
-    return os.path.abspath(candidate) + suffix if path and os.path.exists(candidate) else name
+    if path and os.path.exists(candidate):
+        return os.path.abspath(candidate) + suffix
+    pattern = os.path.join(glob.escape(os.path.abspath(folder)), os.path.expanduser(name))
+    return pattern if is_pattern(name) and any(glob.iglob(pattern, recursive=True)) else name
+
+
+def is_pattern(name: str) -> bool:
+    return glob.escape(name) != name
 
 
 def missing_file(path: Path, role: str) -> UserError:

@@ -3,15 +3,15 @@
 import csv
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 from tqdm import tqdm
 
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.data.chat_formats import load_prompts
-from zo_precond.finetune.data.rows import each_row
+from zo_precond.finetune.data.cells import as_text
+from zo_precond.finetune.data.new_rows import Records, load_input
 from zo_precond.finetune.outputs.spreadsheets import csv_cell
 from zo_precond.settings.errors import UserError
 
@@ -21,14 +21,22 @@ if TYPE_CHECKING:
 # Rows are sorted by length within a window of this many batches, so that little is padding.
 _WINDOW_BATCHES = 32
 
+Row = dict[str, Any]
+
 
 def predict(
-    config: RunConfig, source: str | os.PathLike[str], output: str | os.PathLike[str]
+    config: RunConfig,
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    overrides: Sequence[str] = (),
 ) -> int:
-    """Write each row of `source` with its prediction, in order. Returns the number of rows."""
+    """Write each row of `source` with its prediction, in order. Returns the number of rows.
+
+    `overrides` are those in `config` that were given for this command, and so for `source`.
+    """
     path = Path(output).expanduser()
     _check_output(path)
-    task, rows = load_prompts(config, source)
+    task, rows, records = load_input(config, source, overrides)
     config = config.model_copy(update={"task": task})
 
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -36,10 +44,11 @@ def predict(
     as_csv = path.suffix.lower() == ".csv"
     try:
         # Without the byte-order mark, Excel would not read the file as UTF-8.
-        with partial.open("w", encoding="utf-8-sig" if as_csv else "utf-8", newline="") as file:
+        with partial.open(
+            "w", encoding="utf-8-sig" if as_csv else "utf-8", newline="", errors="backslashreplace"
+        ) as file:
             results = _predictions(_load_task(config), rows, config.train.evaluation_rows)
-            records = map(_joined, each_row(rows), results)
-            (_write_csv if as_csv else _write_json_lines)(records, file)
+            (_write_csv if as_csv else _write_json_lines)(records, results, file)
         partial.replace(path)
     except OSError as error:
         raise UserError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error
@@ -86,21 +95,25 @@ def _predictions(task: "Task", rows: Any, batch_size: int) -> Iterator[dict[str,
             yield from (results[index] for index in sorted(results))
 
 
-def _joined(row: Any, result: dict[str, Any]) -> dict[str, Any]:
+def _joined(row: Row, result: Row) -> Row:
     """The row and then the result. A column that has a result's name is kept under another."""
-    return {
-        f"input_{name}" if name in result else name: cell for name, cell in row.items()
-    } | result
+
+    def free(name: str) -> str:
+        return free(f"input_{name}") if name in row or name in result else name
+
+    return {free(name) if name in result else name: cell for name, cell in row.items()} | result
 
 
-def _write_json_lines(records: Iterable[dict[str, Any]], file: TextIO) -> None:
-    file.writelines(json.dumps(record, ensure_ascii=False) + "\n" for record in records)
+def _write_json_lines(records: Records, results: Iterable[Row], file: TextIO) -> None:
+    for row in map(_joined, records, results):
+        file.write(json.dumps(row, ensure_ascii=False) + "\n")
 
 
-def _write_csv(records: Iterable[dict[str, Any]], file: TextIO) -> None:
+def _write_csv(records: Records, results: Iterable[Row], file: TextIO) -> None:
     # Quoted throughout, so that a reader that splits at semicolons finds no cell inside a text.
     writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-    for number, record in enumerate(records):
+    empty = dict.fromkeys(name for record in records for name in record)
+    for number, row in enumerate(map(_joined, (empty | record for record in records), results)):
         if number == 0:
-            writer.writerow(map(csv_cell, record))
-        writer.writerow(map(csv_cell, record.values()))
+            writer.writerow(map(csv_cell, row))
+        writer.writerow(as_text(c) if isinstance(c, bool) else csv_cell(c) for c in row.values())

@@ -1,34 +1,34 @@
 """Where the rows come from."""
 
 import codecs
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from zo_precond.settings.base import Section
 
 Format = Literal["csv", "tsv", "json", "jsonl", "parquet", "xlsx", "text"]
+_Path = Annotated[str, Field(min_length=1)]
+Paths = _Path | Annotated[list[_Path], Field(min_length=1)]
 
 
 class DataConfig(Section):
     """The training and validation rows: files, or a `datasets` name."""
 
-    train: str | None = Field(
+    train: Paths | None = Field(
         default=None,
-        min_length=1,
-        description="A file of training rows, or a folder saved by `datasets`. It takes the place "
-        "of `name`.",
+        description="The training rows: a file, a folder, a pattern such as `rows/*.csv`, or a "
+        "list of these. It takes the place of `name`.",
     )
-    validation: str | None = Field(
+    validation: Paths | None = Field(
         default=None,
-        min_length=1,
-        description="A file of validation rows. Without it, the data set's validation split is "
-        "used, or else a share of the training rows is held out.",
+        description="The validation rows, given as for `train`. Without them, the data set's "
+        "validation split is used, or else a share of the training rows is held out.",
     )
     name: str | None = Field(
         default=None,
         min_length=1,
-        description="A data set on the hub, or a folder that `datasets.load_dataset` opens.",
+        description="A data set on the hub, or a folder laid out like one.",
     )
     subset: str | None = Field(
         default=None, description="The data set's configuration, such as `sst2`."

@@ -4,7 +4,6 @@ import datetime
 import json
 import math
 import unicodedata
-from collections.abc import Iterator
 from typing import Any
 
 from zo_precond.finetune.data.json_stream import Number
@@ -44,7 +43,20 @@ def scalars_as_text(cell: Any) -> Any:
     return [scalars_as_text(item) for item in cell] if isinstance(cell, list) else as_text(cell)
 
 
-def clean_rows(rows: Rows, request: Request) -> Iterator[list[Any]]:
+def as_json(cell: Any) -> Any:
+    """`cell` with its own types where JSON has them, and otherwise as text."""
+    if isinstance(cell, dict):
+        return {str(key): as_json(value) for key, value in cell.items()}
+    if isinstance(cell, list | tuple):
+        return list(map(as_json, cell))
+    if isinstance(cell, Number):
+        return cell.parsed()
+    if isinstance(cell, int | float) and abs(cell) < math.inf:
+        return cell
+    return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else as_text(cell)
+
+
+def clean_rows(rows: Rows, request: Request) -> Rows:
     """`rows` with their cells in one form, their length checked, and gaps dealt with."""
     limit, policy = request.options.max_row_length, request.options.incomplete_rows
     required = len(request.required)
@@ -66,7 +78,7 @@ def clean_rows(rows: Rows, request: Request) -> Iterator[list[Any]]:
         if gap is not None and policy == "skip":
             request.skip(f"row(s) with no {gap!r}", place)
         else:
-            yield values
+            yield place, values
     for column, count in zip(request.required, empty, strict=True):
         if count and count == total:
             raise request.missing(None, f"no row has a value for {column!r}. Check the name.")

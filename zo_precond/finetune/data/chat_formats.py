@@ -17,11 +17,15 @@ from zo_precond.settings.errors import UserError
 _PROMPT_FORMATS = ("messages", "sharegpt", "alpaca", "prompt_completion")
 
 
-def load_task_splits(task: TaskConfig, data: DataConfig, seed: int) -> tuple[TaskConfig, Splits]:
+def load_task_splits(
+    task: TaskConfig, data: DataConfig, seed: int, *, may_stream: bool = False
+) -> tuple[TaskConfig, Splits]:
     """The rows, and `task` with the chat format that they have."""
 
     def load(task: TaskConfig) -> Splits:
-        return load_splits(data, task.columns(), seed, task.optional_columns())
+        labels = {task.label_column: [*task.label_words, *task.labels, *task.label_aliases]}
+        columns, optional = task.columns(), task.optional_columns()
+        return load_splits(data, columns, seed, optional, labels=labels, may_stream=may_stream)
 
     candidates = [task]
     if task.chat_format == "auto":
@@ -38,18 +42,22 @@ def load_task_splits(task: TaskConfig, data: DataConfig, seed: int) -> tuple[Tas
     return found, splits
 
 
-def load_prompts(config: RunConfig, source: str | os.PathLike[str]) -> tuple[TaskConfig, Any]:
+def load_prompts(
+    config: RunConfig, source: str | os.PathLike[str], options: DataConfig
+) -> tuple[TaskConfig, Any]:
     """The rows to predict for. A chat model takes any chat format, or a column of prompts."""
 
     def load(task: TaskConfig) -> Any:
         columns = task.input_columns()
         extra = ["id", *task.columns(), *task.optional_columns()]
-        return load_rows(source, columns, config.data, optional=extra)
+        return load_rows(source, columns, options, optional=extra, keep_records=True)
 
     task = config.task
     if task.chat_format == "auto":
         # Only the training rows can say whether a plain prompt is a message.
-        task, _ = load_task_splits(task, config.data, config.train.seed)
+        task, _ = load_task_splits(
+            task, config.data, config.train.seed, may_stream=config.version > 1
+        )
     others = [{"chat_format": name, "messages_column": None} for name in _PROMPT_FORMATS]
     candidates = [task.model_copy(update=other) for other in others if task.is_chat]
     task, rows = _first_that_loads([task, *candidates], load)

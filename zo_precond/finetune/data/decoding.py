@@ -1,13 +1,13 @@
 """Open a data file as text, whatever it was saved in."""
 
 import codecs
-import gzip
 import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
+from zo_precond.finetune.data.compression import open_bytes
 from zo_precond.finetune.data.request import Request
 from zo_precond.settings.encoding import marked_encoding
 from zo_precond.settings.errors import shorten
@@ -18,10 +18,6 @@ _DECODED = re.compile("[^\0-\x7f\udc80-\udcff]")
 # Western text has accents one or two at a time; other scripts fill whole words with such bytes.
 _NOT_WESTERN = re.compile("[\udc80-\udcff]{3,}")
 _NOT_IN_CP1252 = re.compile("[\udc81\udc8d\udc8f\udc90\udc9d]")
-
-
-def open_bytes(path: Path) -> Any:
-    return gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb")
 
 
 class TextFile:

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from zo_precond.finetune.data.decoding import TextFile
 from zo_precond.finetune.data.request import Request, Rows
@@ -28,7 +28,8 @@ def read_delimited(file: TextFile, request: Request) -> Rows:
         return
     for line in range(1, header.first_line):
         request.skip("line(s) above the header", line)
-    yield from table_rows(header.cells, header.first_line, _body(file, header, request), request)
+    body = _body(file, header, request)
+    yield from table_rows(header.cells, header.first_line, body, request, header.delimiter)
 
 
 def _find_header(file: TextFile, request: Request) -> Header | None:
@@ -55,6 +56,7 @@ def _read_as_header(lines: list[str], start: int, request: Request) -> Header | 
 def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[int, list[str]]]:
     limit = request.options.max_row_length
     start, length = header.last_line + 1, 0
+    text: list[str] = []
 
     def lines() -> Iterator[str]:
         nonlocal length
@@ -62,6 +64,7 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
             length += len(line)
             if length > limit + 1:
                 raise request.too_long(start, "Is a closing quote missing?")
+            text.append(line)
             yield line
 
     quoting = request.options.quoting
@@ -74,16 +77,13 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
         skipinitialspace=True,
         strict=True,
     )
-    named = max(i for i, cell in enumerate(header.cells, 1) if cell.strip(PADDING))
     try:
         for cells in reader:
-            if len(cells) > len(header.cells) and "".join(cells[named:]).strip(PADDING):
-                raise request.error(
-                    start,
-                    f"the row has {len(cells)} cells, but the header has {len(header.cells)}. "
-                    f"Put double quotes around a text that holds {header.delimiter!r}.",
-                )
-            yield start, cells
+            yield (
+                start,
+                _with_spaces(cells, text, reader.dialect) if request.keeps_records else cells,
+            )
+            text.clear()
             start, length = header.last_line + reader.line_num + 1, 0
     except csv.Error:
         raise request.error(
@@ -91,6 +91,13 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
             "a cell opens with a double quote but does not end with one. Quote the whole cell "
             'and double the quotes inside it (""), or set data.quoting=false.',
         ) from None
+
+
+def _with_spaces(cells: list[str], lines: list[str], dialect: Any) -> list[str]:
+    """`cells` with their leading spaces, unless those are only the gap before a quote."""
+    spaced = next(csv.reader(lines, dialect, skipinitialspace=False, strict=False), [])
+    is_same = [cell.lstrip(" ") for cell in spaced] == [cell.lstrip(" ") for cell in cells]
+    return spaced if is_same else cells
 
 
 def _quotes_are_text(file: TextFile, header: Header) -> bool:

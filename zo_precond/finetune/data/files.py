@@ -1,15 +1,18 @@
 """Choose the reader for a file."""
 
-import zlib
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import get_args
 
-from zo_precond.finetune.data.arrow_rows import read_parquet
-from zo_precond.finetune.data.decoding import TextFile, open_bytes
+from zo_precond.finetune.config.data import Format
+from zo_precond.finetune.data.arrow_rows import read_arrow, read_parquet
+from zo_precond.finetune.data.compression import ERRORS, extension, open_bytes, seekable
+from zo_precond.finetune.data.decoding import TextFile
 from zo_precond.finetune.data.delimited import read_delimited
 from zo_precond.finetune.data.json_rows import read_json
 from zo_precond.finetune.data.plain_text import read_text
-from zo_precond.finetune.data.request import Request, Rows
+from zo_precond.finetune.data.request import MissingColumnError, Request, Rows
 
 _BY_EXTENSION = {
     ".csv": "csv",
@@ -19,30 +22,53 @@ _BY_EXTENSION = {
     ".jsonl": "jsonl",
     ".ndjson": "jsonl",
     ".parquet": "parquet",
+    ".pq": "parquet",
+    ".arrow": "arrow",
+    ".feather": "arrow",
     ".xlsx": "xlsx",
     ".xlsm": "xlsx",
     ".txt": "text",
     ".text": "text",
     ".md": "text",
 }
+# Rows that cannot be read here. In a folder, they stop the run where other files are passed over.
+_UNREADABLE = (".xls", ".xlsb", ".ods", ".numbers", ".7z", ".rar", ".zip", ".avro", ".orc")
 
 
 def read_file(path: Path, request: Request) -> Rows:
     try:
         yield from _read(path, request)
-    except (OSError, EOFError, zlib.error) as error:
+    except ERRORS as error:
         reason = getattr(error, "strerror", None) or error
         raise request.error(None, f"the file cannot be read: {reason}.") from None
+
+
+def reason_to_pass_over(path: Path, request: Request) -> str | None:
+    """Why a file that was found in a folder, and not named, is evidently no file of rows."""
+    suffix = extension(path.name)
+    if path.is_file() and not path.stat().st_size:
+        return "it is empty"
+    if suffix not in (*_BY_EXTENSION, *_UNREADABLE) and not request.options.format:
+        return "its extension names no known format (see data.format)"
+    if suffix in (".txt", ".text", ".md") and len(request.required) > 1:
+        trial = replace(request, notes=[], skipped={})
+        try:
+            next(read_file(path, trial), None)
+        except MissingColumnError:
+            return "it is plain text, with no header that has the task's columns"
+    return None
 
 
 def _read(path: Path, request: Request) -> Rows:
     kind = _format(path, request)
     if kind == "parquet":
-        return read_parquet(path, request)
+        return read_parquet(seekable(path), request)
+    if kind == "arrow":
+        return read_arrow(seekable(path), request)
     if kind == "xlsx":
         from zo_precond.finetune.data.workbook import read_workbook  # openpyxl is slow to import
 
-        return read_workbook(path, request)
+        return read_workbook(seekable(path), request)
     file = TextFile(path, request)
     if kind in ("json", "jsonl"):
         return read_json(file, request, document=kind == "json")
@@ -66,10 +92,9 @@ def _format(path: Path, request: Request) -> str:
         return "xlsx"
     if head == b"PAR1\x15":
         return "parquet"
-    extension = Path(path.name.lower().removesuffix(".gz")).suffix
-    if kind := request.options.format or _BY_EXTENSION.get(extension):
+    if kind := request.options.format or _BY_EXTENSION.get(extension(path.name)):
         return kind
-    known = ", ".join(dict.fromkeys(_BY_EXTENSION.values()))
+    known = ", ".join(get_args(Format))
     raise request.error(None, f"the extension names no known format. Set data.format: {known}.")
 
 

@@ -36,6 +36,7 @@ def read_json(file: TextFile, request: Request, *, document: bool) -> Rows:
             if not any(values) and all(value in (None, "") for value in row.values()):
                 request.skip("blank row(s)", place)
             else:
+                request.record = row
                 yield place, values
 
 

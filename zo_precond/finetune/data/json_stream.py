@@ -64,7 +64,8 @@ class JsonStream:
         self.position = position
 
     def value(self) -> Any:
-        limit = self.request.options.max_row_length
+        # Escapes spell a character in up to twelve. The true length is checked later.
+        limit = 12 * self.request.options.max_row_length
         while True:
             try:
                 value, end = DECODER.raw_decode(self.buffer, self.position)

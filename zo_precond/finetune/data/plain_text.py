@@ -1,5 +1,7 @@
 """Plain text: a row is a line or a paragraph."""
 
+from collections.abc import Iterator
+
 from zo_precond.finetune.data.decoding import TextFile
 from zo_precond.finetune.data.request import Request, Rows
 
@@ -11,14 +13,19 @@ def read_text(file: TextFile, request: Request) -> Rows:
             f"plain text has one column, but the task needs {', '.join(request.required)}. "
             "Use a table with a header, or JSON Lines.",
         )
-    absent = [None] * len(request.optional)
+    for place, text in _texts(file, request):
+        request.record = {request.required[0]: text}
+        yield place, [text, *[None] * len(request.optional)]
+
+
+def _texts(file: TextFile, request: Request) -> Iterator[tuple[int, str]]:
     by_line = request.options.text_rows == "line"
     paragraph: list[str] = []
     start = length = 0
     for number, line in enumerate(file.lines(), 1):
         text = line.rstrip()
         if by_line and text:
-            yield number, [text, *absent]
+            yield number, text
         elif by_line:
             request.skip("blank line(s)", number)
         elif text:
@@ -29,7 +36,7 @@ def read_text(file: TextFile, request: Request) -> Rows:
             if length > request.options.max_row_length:
                 raise request.too_long(start)
         elif paragraph:
-            yield start, ["\n".join(paragraph), *absent]
+            yield start, "\n".join(paragraph)
             paragraph = []
     if paragraph:
-        yield start, ["\n".join(paragraph), *absent]
+        yield start, "\n".join(paragraph)

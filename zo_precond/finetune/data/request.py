@@ -1,6 +1,6 @@
 """What is asked of a reader, and how it reports on its source."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +28,11 @@ class Request:
     required: Sequence[str]
     optional: Sequence[str]
     options: DataConfig
+    labels: Mapping[str, Collection[str]] = field(default_factory=dict)
+    """The task's labels, by the column that holds them."""
+    keeps_records: bool = False
+    record: Mapping[str, Any] = field(default_factory=dict)
+    """If records are kept, every cell of the latest row, untouched, by its own column's name."""
     unit: str = "row"
     """What a place in this source is called."""
     notes: list[str] = field(default_factory=list)

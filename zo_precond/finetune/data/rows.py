@@ -125,7 +125,7 @@ def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> None:
             elif config.is_chat:
                 read_conversation(config, row, labelled=True)
         except RowError as error:
-            raise error.located(name, number) from None
+            raise error.located(rows, name, number) from None
 
 
 def _text_list(value: Any) -> list[str]:

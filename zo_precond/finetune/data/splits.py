@@ -2,21 +2,18 @@
 
 import logging
 import os
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from zo_precond.finetune.config.data import DataConfig
-from zo_precond.finetune.data.arrow_rows import read_dataset
-from zo_precond.finetune.data.cells import clean_rows
-from zo_precond.finetune.data.files import read_file
-from zo_precond.finetune.data.hub import DatasetSource
-from zo_precond.finetune.data.request import MissingColumnError, Request, Rows
-from zo_precond.finetune.data.store import Store, write_rows
-from zo_precond.settings.errors import UserError, suggest
-from zo_precond.settings.paths import missing_file
+from zo_precond.finetune.data.reader import Reader
+from zo_precond.finetune.data.request import MissingColumnError
+from zo_precond.finetune.data.sources import FolderSource, list_all, open_splits
+from zo_precond.finetune.data.store import Store
+from zo_precond.finetune.data.unread import UnreadRows
+from zo_precond.settings.errors import UserError, shorten, suggest
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -26,6 +23,8 @@ logger = logging.getLogger(__name__)
 # Each use of the seed has its own stream, so that changing one key leaves the other choices alone.
 _HOLD_OUT, _TRAIN_SUBSET, _VALIDATION_SUBSET = range(3)
 
+Selection = Store | UnreadRows
+
 
 class Splits(NamedTuple):
     train: "Dataset"
@@ -33,9 +32,20 @@ class Splits(NamedTuple):
 
 
 def load_splits(
-    data: DataConfig, columns: Sequence[str], seed: int, optional: Sequence[str] = ()
+    data: DataConfig,
+    columns: Sequence[str],
+    seed: int,
+    optional: Sequence[str] = (),
+    *,
+    labels: Mapping[str, Collection[str]] | None = None,
+    may_stream: bool = False,
 ) -> Splits:
-    """The rows that `data` names, memory-mapped, with `columns` and those of `optional` it has."""
+    """The rows that `data` names, memory-mapped, with `columns` and those of `optional` it has.
+
+    Args:
+        labels: The task's labels by column, which decide if a `ClassLabel` is a name or a number.
+        may_stream: Whether `data.max_train_rows` may be drawn from a part of a huge hub split.
+    """
     name = data.train or data.name
     if name is None:
         raise UserError("There is no data. Set data.train to a file, or data.name to a data set.")
@@ -45,24 +55,32 @@ def load_splits(
                 f"data.columns renames {column!r}, which the task does not use. Its keys are the "
                 f"task's names. {suggest(column, columns)}"
             )
-    if data.train is not None:
-        _require(data.train, "data.train")
-    if data.validation is not None:
-        _require(data.validation, "data.validation")
-
+    reader = Reader(data, columns, optional, labels or {})
+    # These come first, so that a mistake in them is not reported after a long download.
     validation = None
-    if os.path.exists(name) and not os.path.isdir(name):
-        train = read_store(name, columns, data, optional)
-    else:
-        source = DatasetSource(name, data)
-        train = _read_split(source, data.train_split, "data.train_split", columns, optional)
-        if data.validation is None and (data.validation_split or "validation" in source.splits):
-            split = data.validation_split or "validation"
-            validation = _read_split(source, split, "data.validation_split", columns, optional)
     if data.validation is not None:
-        validation = read_store(data.validation, columns, data, optional)
+        validation = _read_whole(
+            data.validation, "data.validation", reader, data.max_validation_rows
+        )
+
+    train: Selection
+    source = open_splits(name, data, "train", may_stream=may_stream and bool(data.max_train_rows))
+    if source is None:
+        train = reader.read_files(list_all(name, "data.train"), _title(name))
+    else:
+        split = data.train_split
+        if isinstance(source, FolderSource) and split == "train" and len(source.splits) == 1:
+            (split,) = source.splits
+        train = source.read(split, "data.train_split", reader, data.max_train_rows, seed)
+        if validation is None and (
+            data.validation_split or "validation" in {*source.splits} - {split}
+        ):
+            split, limit = data.validation_split or "validation", data.max_validation_rows
+            validation = source.read(split, "data.validation_split", reader, limit, seed)
+        if isinstance(source, FolderSource) and name != data.validation:
+            source.report_unread()
     if validation is None:
-        train, validation = _hold_out(train, name, data.validation_fraction, seed)
+        train, validation = _hold_out(train, _title(name), data.validation_fraction, seed)
 
     train = _subset(train, data.max_train_rows, "train", [seed, _TRAIN_SUBSET])
     validation = _subset(
@@ -76,63 +94,41 @@ def load_rows(
     columns: Sequence[str],
     data: DataConfig,
     optional: Sequence[str] = (),
+    *,
+    keep_records: bool = False,
 ) -> "Dataset":
-    """The rows of one file or folder in order, with `columns` and those of `optional` it has."""
-    name = os.path.expanduser(path)
-    _require(name, "The input")
-    return read_store(name, columns, data, optional).dataset()
+    """The rows of a file, folder or pattern in order, with `columns` and any of `optional`.
+
+    With `keep_records`, the column `RECORD` has each row as it was given.
+    """
+    data = data.model_copy(update={"train": None})  # It may be long gone.
+    reader = Reader(data, columns, optional, keeps_records=keep_records)
+    return _read_whole(os.path.expanduser(path), "The input", reader).dataset()
 
 
-def read_store(
-    name: str, columns: Sequence[str], data: DataConfig, optional: Sequence[str] = ()
-) -> Store:
-    """Read a file, or a folder's only split, or else its validation split."""
-    if not os.path.isdir(name):
-        request = _request(name, columns, optional, data)
-        return _store(read_file(Path(name), request), request)
-    source = DatasetSource(name, data.model_copy(update={"subset": None, "revision": None}))
+def _read_whole(
+    name: str | list[str], key: str, reader: Reader, limit: int | None = None
+) -> Selection:
+    """Read files, or a folder's only split, or else its validation split."""
+    data = reader.options.model_copy(update={"name": None, "subset": None, "revision": None})
+    source = open_splits(name, data, "validation")
+    if source is None:
+        return reader.read_files(list_all(name, key), _title(name))
     only = next(iter(source.splits)) if len(source.splits) == 1 else None
     split = only or data.validation_split or "validation"
-    return _read_split(source, split, "data.validation_split", columns, optional)
+    rows = source.read(split, "data.validation_split", reader, limit)
+    if isinstance(source, FolderSource) and name != data.train:
+        source.report_unread()
+    return rows
 
 
-def _require(name: str, role: str) -> None:
-    if not os.path.exists(name):
-        error = missing_file(Path(name), role)
-        if role == "data.train" and not Path(name).suffix and not os.path.isabs(name):
-            raise UserError(f"{error} For a data set on the hub, set data.name.")
-        raise error
+def _title(name: str | list[str]) -> str:
+    return name if isinstance(name, str) else shorten(", ".join(name), 200)
 
 
-def _request(
-    source: str, columns: Sequence[str], optional: Sequence[str], data: DataConfig
-) -> Request:
-    extra = [name for name in dict.fromkeys(optional) if name not in columns]
-    return Request(source, list(dict.fromkeys(columns)), extra, data)
-
-
-def _read_split(
-    source: DatasetSource,
-    split: str,
-    key: str,
-    columns: Sequence[str],
-    optional: Sequence[str] = (),
-) -> Store:
-    request = _request(f"{source.name}, split {split}", columns, optional, source.options)
-    return _store(read_dataset(source.split(split, key), request), request)
-
-
-def _store(rows: Rows, request: Request) -> Store:
-    store = write_rows(clean_rows(rows, request), request.columns)
-    remarks = "".join(f"; {remark}" for remark in request.remarks())
-    if store.num_rows == 0:
-        raise request.error(None, f"there are no rows of data{remarks}.")
-    level = logging.WARNING if remarks else logging.INFO
-    logger.log(level, "%s: read %s rows%s.", request.source, f"{store.num_rows:,}", remarks)
-    return store
-
-
-def _hold_out(rows: Store, name: str, fraction: float, seed: int) -> tuple[Store, Store]:
+def _hold_out(
+    rows: Selection, name: str, fraction: float, seed: int
+) -> tuple[Selection, Selection]:
     if rows.num_rows < 2:
         raise UserError(f"{name} has one row, so none can be held out. Set data.validation.")
     count = min(max(round(rows.num_rows * fraction), 1), rows.num_rows - 1)
@@ -147,7 +143,7 @@ def _hold_out(rows: Store, name: str, fraction: float, seed: int) -> tuple[Store
     return train, validation
 
 
-def _subset(rows: Store, limit: int | None, name: str, seed: list[int]) -> Store:
+def _subset(rows: Selection, limit: int | None, name: str, seed: list[int]) -> Selection:
     if limit is None or limit >= rows.num_rows:
         return rows
     logger.warning(

@@ -5,12 +5,13 @@ import json
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
+from zo_precond.finetune.data.origins import Origins
 from zo_precond.finetune.data.scratch import scratch_folder
 from zo_precond.settings.errors import UserError
 
@@ -27,6 +28,7 @@ class Store:
 
     path: str
     num_rows: int
+    origins: Origins | None = None
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         with pa.OSFile(self.path) as file:  # not mapped, so that what was read is let go
@@ -43,19 +45,22 @@ class Store:
                 yield batch.filter(keep[start : start + len(batch)])
                 start += len(batch)
 
-        return _write(kept())
+        return replace(_write(kept()), origins=self.origins and self.origins.select(keep))
 
     def remove(self) -> None:
         os.remove(self.path)
 
     def dataset(self) -> "Dataset":
+        """The rows, with their `origins` as an attribute."""
         from datasets import Dataset
         from datasets.table import MemoryMappedTable
 
         # By content, so that the same rows have the same fingerprint in every process.
         with open(self.path, "rb") as file:
             fingerprint = hashlib.file_digest(file, "sha256").hexdigest()[:32]
-        return Dataset(MemoryMappedTable.from_file(self.path), fingerprint=fingerprint)
+        dataset = Dataset(MemoryMappedTable.from_file(self.path), fingerprint=fingerprint)
+        dataset.origins = self.origins
+        return dataset
 
 
 def write_rows(rows: Iterable[list[Any]], columns: Sequence[str]) -> Store:

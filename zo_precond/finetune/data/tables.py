@@ -1,11 +1,16 @@
 """What delimited files and workbooks share: a header, then rows of cells."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import count, zip_longest
 
+from zo_precond.finetune.data.labels import fold
 from zo_precond.finetune.data.request import Request, Rows
 
 HEADER_SEARCH_ROWS = 50
 PADDING = " \t\n\r\0\xa0\u3000"
+
+_fold = lru_cache(maxsize=1024)(fold)  # Short cells are mostly the same few labels.
 
 
 def choose_header(rows: Sequence[Sequence[str]], request: Request) -> int:
@@ -25,22 +30,69 @@ def choose_header(rows: Sequence[Sequence[str]], request: Request) -> int:
 
 
 def table_rows(
-    header: Sequence[str], place: int, body: Iterable[tuple[int, Sequence[str]]], request: Request
+    header: Sequence[str],
+    place: int,
+    body: Iterable[tuple[int, Sequence[str]]],
+    request: Request,
+    delimiter: str | None = None,
 ) -> Rows:
-    """The wanted cells of each row in `body`, trimmed."""
-    header = [name.strip(PADDING) for name in header]
-    positions = request.find_columns(header, place)
-    # In a table of one column, a text may well equal the column's name.
-    repeated = [None if i is None else header[i] for i in positions if len(header) > 1]
+    """The wanted cells of each row in `body`, trimmed. Text is cut into cells at a `delimiter`."""
+    layout = _Layout(header, place, request)
     for place, cells in body:
         width = len(cells)
         values = [
-            None if i is None else cells[i].strip(PADDING) if i < width else "" for i in positions
+            None if i is None else cells[i].strip(PADDING) if i < width else ""
+            for i in layout.positions
         ]
         if not any(values) and not "".join(cells).strip(PADDING):
             request.skip("blank row(s)", place)
-        elif values == repeated and [cell.strip(PADDING) for cell in cells] == header:
+        elif layout.is_header(cells, values, request):
+            # Where files were joined, the rows below follow their own header.
+            layout = _Layout(cells, place, request)
             request.skip("repeated header(s)", place)
         else:
+            if delimiter and width > layout.named and "".join(cells[layout.named :]).strip(PADDING):
+                raise request.error(place, layout.describe_overflow(width, delimiter))
             request.cells = cells
+            if request.keeps_records:
+                request.record = layout.record(cells)
             yield place, values
+
+
+class _Layout:
+    """Where a header puts the columns."""
+
+    def __init__(self, header: Sequence[str], place: int, request: Request) -> None:
+        self.names = [name.strip(PADDING) for name in header]
+        self.positions = request.find_columns(self.names, place)
+        self.named = max(i for i, name in enumerate(self.names, 1) if name)
+        self._folded = sorted(filter(None, map(fold, self.names)))
+        self._longest = max(map(len, self.names)) + 8
+
+    def is_header(self, cells: Sequence[str], values: list[str | None], request: Request) -> bool:
+        """Whether a row has the same names in any order, or else all of several that are needed."""
+        # In a table of one column, a text may well equal the column's name.
+        if len(self.names) == 1 or not any(
+            value and len(value) <= self._longest and _fold(value) in self._folded
+            for value in values
+        ):
+            return False
+        if sorted(filter(None, map(fold, cells))) == self._folded:
+            return True
+        return request.count_present(cells) == len(request.required) > 1
+
+    def describe_overflow(self, width: int, delimiter: str) -> str:
+        quote = f"Put double quotes around a text that holds {delimiter!r}"
+        if width > len(self.names):
+            return f"the row has {width} cells, but the header has {len(self.names)}. {quote}."
+        return f"the row has a cell under an empty header. {quote}, or give that column a name."
+
+    def record(self, cells: Sequence[str]) -> dict[str, str]:
+        record: dict[str, str] = {}
+        for name, cell in zip_longest(self.names, cells, fillvalue=""):
+            if name or cell:
+                others = (f"{name}_{number}" for number in count(2))
+                if name in record:
+                    name = next(n for n in others if n not in record and n not in self.names)
+                record[name] = cell
+        return record

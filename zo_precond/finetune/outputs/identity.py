@@ -13,6 +13,7 @@ from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.records import Identity
 from zo_precond.settings.errors import UserError, shorten
+from zo_precond.settings.paths import is_pattern
 
 if TYPE_CHECKING:
     from zo_precond.finetune.data import Splits
@@ -122,7 +123,10 @@ def _is_left_to_hashes(key: str, value: Any) -> bool:
     """Whether the value only leads to things that are compared by their contents."""
     if key == "task.chat_format":
         return value in (None, "auto")
-    return key in _PLACES and isinstance(value, str) and os.path.exists(value)
+    names = value if isinstance(value, list) else [value]
+    return key in _PLACES and all(
+        isinstance(name, str) and (os.path.exists(name) or is_pattern(name)) for name in names
+    )
 
 
 def _show(value: Any) -> str:

@@ -129,7 +129,7 @@ class Task(ABC):
                 for example in examples:
                     check.check(example.prompt, example.continuations)
             except RowError as error:
-                raise error.located(name, number) from None
+                raise error.located(rows, name, number) from None
             for example in examples:
                 example.row = scalars_as_text(row) if self._reward else None
                 yield example

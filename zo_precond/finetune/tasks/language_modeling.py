@@ -50,7 +50,7 @@ class LanguageModeling(WritingTask):
             try:
                 check.check([], [tokens])
             except RowError as error:
-                raise error.located(name, number) from None
+                raise error.located(rows, name, number) from None
             pending += tokens
             too_short += not self.config.pack and len(pending) < 2
             # Windows overlap by a token: the first of each is read but not predicted.

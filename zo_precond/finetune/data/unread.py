@@ -1,0 +1,43 @@
+"""A `datasets` split of which only the rows that are chosen get read."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from zo_precond.finetune.data.arrow_rows import find_usable_rows, read_dataset
+from zo_precond.finetune.data.reader import Reader
+
+if TYPE_CHECKING:
+    from datasets import Dataset
+
+
+@dataclass(frozen=True)
+class UnreadRows:
+    """Stands in for a `Store` of the whole split, and chooses the same rows as that would."""
+
+    split: Any
+    name: str
+    reader: Reader
+    indices: np.ndarray
+
+    @classmethod
+    def of(cls, split: Any, name: str, reader: Reader) -> "UnreadRows":
+        return cls(split, name, reader, find_usable_rows(split, reader.request(name)))
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.indices)
+
+    def select(self, rows: np.ndarray) -> "UnreadRows":
+        return replace(self, indices=self.indices[np.sort(rows)])
+
+    def remove(self) -> None:
+        """Nothing has been written that could be removed."""
+
+    def dataset(self) -> "Dataset":
+        request = self.reader.request(self.name)
+        chosen = read_dataset(
+            self.split.select(self.indices, keep_in_memory=True), request, self.indices
+        )
+        return self.reader.read([(request, chosen)], self.name).dataset()
