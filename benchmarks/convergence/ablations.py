@@ -11,25 +11,25 @@ from zo_precond.optim.preconditioners.tensor import TensorPreconditioner
 
 
 class _Curvature(TensorPreconditioner):
-    def _rescale(self, context: Context) -> None:
-        context.state.priorities = []
-        super()._rescale(context)
+    def _rescale(self, context: Context) -> float:
+        self.priorities = []
+        return super()._rescale(context)
 
 
 class _Priorities(Preconditioner):
     def start(self, context: Context) -> None:
-        weights = context.passes.weights
-        factors = priorities(weights, context.passes.observer.parameter_names())
+        weights = self._weights
+        factors = priorities(weights, context.probing.passes.observer.parameter_names())
         total = sum(weight.size * factor for weight, factor in zip(weights, factors, strict=True))
         mean = total / sum(weight.size for weight in weights)
-        context.state.scales = [math.sqrt(factor / mean) for factor in factors]
+        self.scales = [math.sqrt(factor / mean) for factor in factors]
 
 
 class CurvatureOnly(ZOPrecondOptimizer):
-    def _preconditioner(self, weights: Sequence[Weight]) -> Preconditioner:
-        return _Curvature(weights, None)
+    def _preconditioner(self, weights: Sequence[Weight]) -> type[Preconditioner]:
+        return _Curvature
 
 
 class PrioritiesOnly(ZOPrecondOptimizer):
-    def _preconditioner(self, weights: Sequence[Weight]) -> Preconditioner:
-        return _Priorities()
+    def _preconditioner(self, weights: Sequence[Weight]) -> type[Preconditioner]:
+        return _Priorities

@@ -11,12 +11,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from zo_precond.noise import Noise
+from zo_precond.optim.engine.passes import Passes
 from zo_precond.optim.engine.state import State
-from zo_precond.optim.engine.step import Move, ZerothOrderOptimizer
-from zo_precond.optim.engine.update import Purpose
+from zo_precond.optim.engine.step import ZerothOrderOptimizer
+from zo_precond.optim.engine.update import Purpose, Update
 from zo_precond.optim.engine.weights import Weight, add_noise
-from zo_precond.optim.probing.weights.passes import Passes
-from zo_precond.optim.probing.weights.probe import Direction
+from zo_precond.optim.probing.base import Direction
+from zo_precond.optim.probing.weights.probing import WeightMemory, WeightProbing
 
 ALPHA = 1e-3
 
@@ -35,14 +36,15 @@ class FZOO(_Baseline):
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
         return self.probes + 1
 
-    def _probe(self, passes: Passes, state: State) -> Move:
+    def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
+        probing = WeightProbing(passes, self._this_step(state), state)
         sizes = {weight.index: ALPHA for weight in passes.weights}
-        keys = [self._key(state, Purpose.DIRECTION, number) for number in range(self.probes)]
-        tickets = [passes.at(), *(passes.at(Direction(key, sizes), 1.0) for key in keys)]
-        loss, *ahead = passes.losses(tickets)
+        keys = [probing.settings.key(Purpose.DIRECTION, number) for number in range(self.probes)]
+        numbers = [probing.at(), *(probing.at(Direction(key, sizes), 1.0) for key in keys)]
+        loss, *ahead = probing.losses(numbers).ravel().tolist()
         spread = statistics.stdev(ahead) or 1.0
-        coefficients = [(value - loss) / (self.probes * spread) for value in ahead]
-        return Move(loss, coefficients, [1.0] * len(sizes), "sign")
+        coefficients = (np.array(ahead) - loss) / (self.probes * spread)
+        return loss, probing.update(coefficients, [1.0] * len(sizes))
 
 
 # HiZOO walks three model-sized arrays in every step: unfused, that takes longer than its passes.
@@ -89,24 +91,22 @@ class HiZOO(_Baseline):
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
         return 3
 
-    def _state_for(self, weights: Sequence[Weight]) -> State:
-        state = super()._state_for(weights)
-        state.written = state.trained  # Only weights probed in place can take a scale each.
-        return state
-
-    def _probe(self, passes: Passes, state: State) -> Move:
-        noise = Noise((self._key(state, Purpose.DIRECTION, 0),), (1.0,), "gaussian")
+    def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
+        # Only weights probed in place can take a scale each.
+        state.remember(weights=WeightMemory(written=state.trained))
+        probing = WeightProbing(passes, self._this_step(state), state)
+        noise = Noise((probing.settings.key(Purpose.DIRECTION, 0),), (1.0,), "gaussian")
         shifts: dict[int, float | Tensor] = {}
         for weight in passes.weights:
             shift = shifts[weight.index] = self._shifts[weight.index].zero_()
             add_noise(shift, shift, noise, weight.offset)
             _over_root(shift.numpy(), self.hessians[weight.index].numpy())
         direction = Direction(None, shifts)
-        tickets = [passes.at(), passes.at(direction, ALPHA), passes.at(direction, -ALPHA)]
-        loss, ahead, behind = passes.losses(tickets)
+        numbers = [probing.at(), probing.at(direction, ALPHA), probing.at(direction, -ALPHA)]
+        loss, ahead, behind = probing.losses(numbers).ravel().tolist()
         self._slope = (ahead - behind) / (2 * ALPHA)
         self._curvature = abs(ahead + behind - 2 * loss) / (2 * ALPHA**2)
-        return Move(loss, [], [0.0] * len(shifts), "gaussian")
+        return loss, probing.update(np.zeros(0), [0.0] * len(shifts))
 
 
 class Backpropagation(torch.optim.AdamW):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from zo_precond import MeZO, ZOPrecondOptimizer
-from zo_precond.optim.probing.weights import passes, products
+from zo_precond.optim.probing.weights import probing, products
 
 
 @pytest.fixture(autouse=True)
@@ -16,7 +16,7 @@ def _seeded():
 def either_path(request, monkeypatch):
     """Small models are probed in place and large ones by interception. Take each way."""
     if request.param == "intercepted":
-        monkeypatch.setattr(passes, "SMALL_BYTES", 0)
+        monkeypatch.setattr(probing, "SMALL_BYTES", 0)
         monkeypatch.setattr(products, "_CHUNK_BYTES", (256, 256))
     return request.param
 

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from zo_precond import MeZO, ZOPrecondOptimizer
 from zo_precond.noise import Noise, derive_key, reference
-from zo_precond.optim.probing.weights import passes, products
+from zo_precond.optim.probing.weights import probing, products
 
 ALPHA = 0.05
 X = torch.linspace(-2, 2, 9 * 70, dtype=torch.float64).sin().view(9, 70)
@@ -115,7 +115,7 @@ def in_a_thread(model):
 
 @pytest.mark.parametrize("how", ["script", "thread", "numpy"])
 def test_unseen_reads_fall_back_to_a_copy_and_say_so(how, monkeypatch):
-    monkeypatch.setattr(passes, "SMALL_BYTES", 0)
+    monkeypatch.setattr(probing, "SMALL_BYTES", 0)
     model = nn.Linear(70, 5).double()
     array = model.weight.detach().numpy()
     with warnings.catch_warnings():
@@ -132,7 +132,7 @@ def test_unseen_reads_fall_back_to_a_copy_and_say_so(how, monkeypatch):
 
 @pytest.mark.filterwarnings("error")
 def test_unused_weights_are_not_copied(monkeypatch):
-    monkeypatch.setattr(passes, "SMALL_BYTES", 0)
+    monkeypatch.setattr(probing, "SMALL_BYTES", 0)
     model, closure = network()
     unused = nn.Parameter(torch.randn(50))
     before = unused.clone()
@@ -165,7 +165,7 @@ def test_a_compiled_model():
 
 @pytest.mark.parametrize("fast", [True, False])
 def test_half_precision_products_with_and_without_instructions_for_them(fast, monkeypatch):
-    monkeypatch.setattr(passes, "SMALL_BYTES", 0)
+    monkeypatch.setattr(probing, "SMALL_BYTES", 0)
     monkeypatch.setattr(products, "has_fast_products", lambda *_: fast)
     model, inputs = nn.Linear(70, 40).bfloat16(), X.bfloat16()
     assert_matches_twin(model, lambda m: m(inputs)[:, 1].float().exp().sum(), tolerance=0.008)

@@ -4,7 +4,7 @@ from transformers.pytorch_utils import Conv1D
 
 from zo_precond import MeZO
 from zo_precond.finetune.models import widening
-from zo_precond.optim.probing.weights import passes
+from zo_precond.optim.probing.weights import probing
 
 LAYERS = {
     "linear": lambda: torch.nn.Linear(24, 50),
@@ -35,7 +35,7 @@ def test_chunks_give_the_rounded_float32_product(layer, dtype, monkeypatch):
 
 @pytest.mark.parametrize("trained", ["weight", "bias"])
 def test_probes_still_reach_what_is_trained(trained, monkeypatch):
-    monkeypatch.setattr(passes, "SMALL_BYTES", 0)
+    monkeypatch.setattr(probing, "SMALL_BYTES", 0)
     torch.manual_seed(0)
     layer, inputs = torch.nn.Linear(24, 50).bfloat16(), torch.randn(16, 24).bfloat16()
     layer.requires_grad_(False)

@@ -16,6 +16,11 @@ class RoundingWarning(UserWarning):
     """The second differences are no larger than the rounding error of the function's values."""
 
 
+def second_difference(ahead: Any, behind: Any, centre: Any) -> Any:
+    """f(x + u) + f(x − u) − 2f(x) ≈ uᵀ∇²f(x)u, in the order that cancels fewest digits."""
+    return (ahead - centre) + (behind - centre)
+
+
 class FiniteDifferenceOracle:
     """uᵀ∇²f(x)u ≈ (f(x + αu) + f(x − αu) − 2f(x)) / α².
 
@@ -64,8 +69,7 @@ class FiniteDifferenceOracle:
         values = values.cpu().double()
         if self._value_at_x is None:
             values, self._value_at_x = values[:-1], values[-1].clone()
-        ahead, behind = values[0::2], values[1::2]
-        differences = (ahead - self._value_at_x) + (behind - self._value_at_x)
+        differences = second_difference(values[0::2], values[1::2], self._value_at_x)
         if self._warn_rounding:
             self._watch_rounding(differences, self._rounding(rows, values, precision))
         return differences / self.alpha / self.alpha

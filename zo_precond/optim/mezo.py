@@ -7,13 +7,14 @@ from torch.optim.optimizer import ParamsT
 
 from zo_precond.checks import check_positive
 from zo_precond.optim.engine.exchange import Split
+from zo_precond.optim.engine.passes import Passes
 from zo_precond.optim.engine.state import State
-from zo_precond.optim.engine.step import Move, ZerothOrderOptimizer
-from zo_precond.optim.engine.update import Purpose
+from zo_precond.optim.engine.step import ZerothOrderOptimizer
+from zo_precond.optim.engine.update import Purpose, Update
 from zo_precond.optim.engine.weights import Weight
-from zo_precond.optim.probing.weights.passes import Passes
-from zo_precond.optim.probing.weights.probe import Direction
-from zo_precond.optim.probing.weights.resolution import smallest_probes, visible
+from zo_precond.optim.probing.base import Direction
+from zo_precond.optim.probing.weights.probing import WeightProbing
+from zo_precond.optim.probing.weights.resolution import visible
 
 
 class MeZO(ZerothOrderOptimizer):
@@ -44,10 +45,11 @@ class MeZO(ZerothOrderOptimizer):
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
         return 2
 
-    def _probe(self, passes: Passes, state: State) -> Move:
+    def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
         alpha, weights = self.param_groups[0]["alpha"], passes.weights
-        floors = smallest_probes(weights, state.magnitudes)
-        sizes, scales = visible(weights, [1.0] * len(weights), alpha, floors)
-        direction = Direction(self._key(state, Purpose.DIRECTION, 0), sizes, "gaussian")
-        ahead, behind = passes.losses([passes.at(direction, 1.0), passes.at(direction, -1.0)])
-        return Move((ahead + behind) / 2, [(ahead - behind) / (2 * alpha)], scales, "gaussian")
+        probing = WeightProbing(passes, self._this_step(state), state)
+        sizes, scales = visible(weights, [1.0] * len(weights), alpha, probing.floors)
+        z = Direction(probing.settings.key(Purpose.DIRECTION, 0), sizes, "gaussian")
+        ahead, behind = probing.losses([probing.at(z, 1.0), probing.at(z, -1.0)])
+        update = probing.update((ahead - behind) / (2 * alpha), scales, "gaussian")
+        return (ahead + behind).item() / 2, update

@@ -1,46 +1,43 @@
 """The preconditioned optimizer."""
 
-import math
-import statistics
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from itertools import accumulate
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from torch import Tensor
+import numpy as np
 from torch.optim.optimizer import ParamsT
 
 from zo_precond.checks import check_choice, check_count, check_positive
-from zo_precond.optim import pace
+from zo_precond.optim.control.loss_statistics import LossStatistics
+from zo_precond.optim.control.probe_size import ProbeSize
+from zo_precond.optim.control.step_size import DEFAULT_LR, StepSize
 from zo_precond.optim.engine.exchange import Split
+from zo_precond.optim.engine.passes import Losses, Passes
 from zo_precond.optim.engine.shards import is_sharded
 from zo_precond.optim.engine.state import State
-from zo_precond.optim.engine.step import Move, ZerothOrderOptimizer
-from zo_precond.optim.engine.update import Purpose, Scale
-from zo_precond.optim.engine.weights import Weight
-from zo_precond.optim.preconditioners.base import Context, Preconditioner, second_differences
+from zo_precond.optim.engine.step import ZerothOrderOptimizer
+from zo_precond.optim.engine.update import Purpose, Update
+from zo_precond.optim.engine.weights import Weight, locate
+from zo_precond.optim.preconditioners.base import Budget, Context, Preconditioner
 from zo_precond.optim.preconditioners.element import (
     LARGEST_ADVISED,
     LARGEST_AUTOMATIC,
     ElementPreconditioner,
     cost_warning,
 )
-from zo_precond.optim.preconditioners.tensor import TensorPreconditioner, tensor_traces
-from zo_precond.optim.probing.weights.passes import Passes
-from zo_precond.optim.probing.weights.probe import Direction
-from zo_precond.optim.probing.weights.resolution import smallest_probes, spare_the_stiff, visible
+from zo_precond.optim.preconditioners.tensor import TensorPreconditioner
+from zo_precond.optim.probing.base import Direction
+from zo_precond.optim.probing.weights.probing import WeightProbing
 
-_FIRST_ALPHA = 1e-3
-_MOST_FIRST_QUERIES = 8
-_FIRST_TRACE_SAMPLES = 3
-_EARLY_TRACE_SAMPLES = 10
-_STEPS_BETWEEN_TRACES = 4
-_STEPS_BETWEEN_ROUNDINGS = 48
-_SHORT = 1 / 16
-# No probe is larger than a tensor's own weights, or than this where those are smaller.
-_SMALLEST_CEILING = 0.1
+
+class Method(NamedTuple):
+    """The parts of a step that remember something, under their names in the state."""
+
+    loss: LossStatistics
+    preconditioner: Preconditioner
+    probe_size: ProbeSize
+    step_size: StepSize
 
 
 class ZOPrecondOptimizer(ZerothOrderOptimizer):
@@ -77,7 +74,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float = pace.DEFAULT_LR,
+        lr: float = DEFAULT_LR,
         alpha: float | Literal["auto"] = "auto",
         num_samples: int | None = None,
         preconditioner: Literal["auto", "tensor", "element", "none"] = "auto",
@@ -115,18 +112,77 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
 
     def curvature(self) -> list[float | None]:
         """The estimate of tr H_b for each parameter b, or None where there is none."""
-        state, parameters = self._stored(), self._parameters()
-        traces: list[float] = []
-        if state.blocks:
-            traces = tensor_traces(state)
-        elif state.curvatures:
-            sizes = [parameters[index].numel() for index in state.trained]
-            ends = zip(sizes, accumulate(sizes), strict=True)
-            traces = [sum(state.curvatures[end - size : end]) for size, end in ends]
-        known = dict(zip(state.trained, traces, strict=False))
-        return [known.get(index) for index in range(len(parameters))]
+        state, located = self._stored(), locate(self._parameters())
+        weights = [located[index] for index in state.trained]
+        known = self._method(weights, state).preconditioner.traces() if weights else {}
+        return [known.get(weight.index) for weight in located]
 
-    def _preconditioner(self, weights: Sequence[Weight]) -> Preconditioner:
+    def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
+        probing = WeightProbing(passes, self._this_step(state), state)
+        seen, preconditioner, probe_size, step_size = method = self._method(passes.weights, state)
+        context = Context(probing, seen, probe_size)
+        centre = probing.at()
+        if not preconditioner.scales:
+            seen.start(float(probing.losses([centre]).mean()))
+            with self._measuring_curvature(passes, state):
+                _start(context, preconditioner)
+
+        # Probe: the loss at θ + α·Σ^½z, for each of a few vectors z of random signs.
+        least, most = probe_size.limit(probing.alpha_range(preconditioner.roots()))
+        alpha = probe_size.alpha = probe_size.choose(least, most)
+        sizes, scales = preconditioner.sizes(context, alpha)
+        count = self.param_groups[0]["directions"]
+        directions = [
+            Direction(probing.settings.key(Purpose.DIRECTION, k), sizes) for k in range(count)
+        ]
+        ahead = [probing.at(direction, 1.0) for direction in directions]
+
+        # Estimate: tr(ΣH), the rounding noise and the Hessian's diagonal, each when it is due.
+        # Every pass is under way before anything waits for its result.
+        wants_trace, wants_rounding = (
+            count == 1 or probe_size.wants_trace(),
+            probe_size.wants_rounding(),
+        )
+        with self._measuring_curvature(passes, state):
+            behind = probing.at(directions[0], -1.0) if wants_trace else centre
+            for side in (1, -1) if wants_rounding else ():
+                probing.at(directions[0], side * probe_size.SHORT)
+            trace_change = preconditioner.estimate(context)
+        losses = probing.losses([centre, *ahead])
+        differences = probing.second_differences(directions[:1]) if wants_trace else None
+        probe_size.observe(losses, differences, most)
+        if wants_rounding:
+            probe_size.observe_rounding(
+                probing.second_differences(directions[:1], probe_size.SHORT)
+            )
+
+        # Move: by −lr·η·slope·Σ^½z along each direction, where η is about 1 / tr(ΣH).
+        slopes = _differences(losses[1:], probing.losses([behind])) / alpha
+        loss = float(losses[0].mean())
+        seen.observe(loss, float(np.abs(losses[1:] - losses[0]).mean(axis=1).max()))
+        step_size.observe(loss)
+        length = float(np.sqrt(np.square(slopes).mean(axis=1).sum()))
+        rate = step_size.rate(length, max(probing.settings.rates), probe_size, most)
+        update = probing.update(rate * slopes, scales)
+
+        probe_size.trace *= trace_change
+        seen.advance(loss)
+        state.remember(**method._asdict())
+        return loss, update
+
+    def _method(self, weights: Sequence[Weight], state: State) -> Method:
+        settings, dim = self.param_groups[0], sum(weight.size for weight in weights)
+        fixed = None if settings["alpha"] == "auto" else settings["alpha"]
+        budget = Budget(settings["num_samples"], settings["repeats"], settings["directions"] + 1)
+        loss = LossStatistics(**state.recall("loss"))
+        return Method(
+            loss,
+            self._preconditioner(weights)(weights, budget, **state.recall("preconditioner")),
+            ProbeSize(loss, fixed, dim, **state.recall("probe_size")),
+            StepSize(loss, dim, **state.recall("step_size")),
+        )
+
+    def _preconditioner(self, weights: Sequence[Weight]) -> type[Preconditioner]:
         settings = self.param_groups[0]
         kind, samples = settings["preconditioner"], settings["num_samples"]
         if kind == "auto":
@@ -134,155 +190,55 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
             pays = dim <= LARGEST_AUTOMATIC and (samples is None or samples >= max(dim, 3))
             sharded = any(is_sharded(weight.parameter) for weight in weights)
             kind = "element" if pays and not sharded else "tensor"
-        if kind == "element":
-            step_passes = settings["directions"] + 1
-            return ElementPreconditioner(weights, samples, settings["repeats"], step_passes)
-        if kind == "tensor":
-            return TensorPreconditioner(weights, samples)
-        return Preconditioner()
+        return {
+            "element": ElementPreconditioner,
+            "tensor": TensorPreconditioner,
+            "none": Preconditioner,
+        }[kind]
 
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
-        passes = 1 + self.param_groups[0]["directions"] + self._samples_trace(state)
-        passes += 2 * _samples_rounding(state)
-        if not state.scales:  # Two more may go to finding weights that are read unseen.
-            passes += 2 * _MOST_FIRST_QUERIES + 2
-        return passes + self._preconditioner(weights).plan(state)
-
-    def _samples_trace(self, state: State) -> bool:
-        return (
-            self.param_groups[0]["directions"] == 1
-            or state.trace_samples < _EARLY_TRACE_SAMPLES
-            or state.age % _STEPS_BETWEEN_TRACES == 0
+        seen, preconditioner, probe_size, _ = self._method(weights, state)
+        count = self.param_groups[0]["directions"]
+        passes = (
+            1 + count + (count == 1 or probe_size.wants_trace()) + 2 * probe_size.wants_rounding()
         )
-
-    def _probe(self, passes: Passes, state: State) -> Move:
-        settings, weights = self.param_groups[0], passes.weights
-        context = Context(
-            passes,
-            state,
-            key=partial(self._key, state, Purpose.CURVATURE),
-            alpha=None if settings["alpha"] == "auto" else settings["alpha"],
-            floors=smallest_probes(weights, state.magnitudes),
-            ceilings=[max(magnitude, _SMALLEST_CEILING) for magnitude in state.magnitudes],
-        )
-        preconditioner = self._preconditioner(weights)
-        centre = passes.at()
-        if not state.scales:
-            pace.start_watching(state, *passes.losses([centre]))
-            with self._measuring_curvature(context):
-                preconditioner.start(context)
-                _find_trace(context, preconditioner.scales(state))
-
-        scales = preconditioner.scales(state)
-        least, most = _alpha_limits(context, scales)
-        dim = sum(weight.size for weight in weights)
-        alpha = state.alpha = context.alpha or pace.automatic_alpha(state, least, most, dim)
-        sizes, update_scales = _resolve(context, scales, alpha, least)
-        directions = [
-            Direction(self._key(state, Purpose.DIRECTION, number), sizes)
-            for number in range(settings["directions"])
-        ]
-        tickets = [passes.at(direction, 1.0) for direction in directions]
-
-        # Every pass is under way before anything waits. Σ may change, so tr(ΣH) is put aside.
-        trace, samples_trace = state.trace, self._samples_trace(state)
-        with self._measuring_curvature(context):
-            mirrored = passes.at(directions[0], -1.0) if samples_trace else centre
-            short = _short_probes(passes, directions[0]) if _samples_rounding(state) else []
-            state.trace = 1.0
-            preconditioner.refresh(context)
-            change, state.trace = state.trace, trace
-        loss, behind, *probes = passes.losses([centre, mirrored, *tickets])
-        if not pace.note_steps(state, loss, probes, most) and samples_trace:
-            pace.note_trace(state, second_differences(passes, directions[:1])[0] / alpha**2)
-        if short:
-            pace.note_rounding(state, sum(passes.losses(short)) - 2 * loss)
-
-        slopes = [difference / alpha for difference in _differences(probes, behind)]
-        lr = max(float(group["lr"]) for group in self.param_groups)
-        pace.note_loss(state, loss, max(abs(probe - loss) for probe in probes))
-        coefficients = pace.coefficients(state, slopes, lr, alpha, most, dim)
-        state.trace *= change
-        state.age += 1
-        return Move(loss, coefficients, update_scales, "sign")
+        if not preconditioner.scales:  # Two more may go to finding weights that are read unseen.
+            passes += 2 * probe_size.MOST_FIRST_QUERIES + 2
+        return passes + preconditioner.plan(seen)
 
     def _note_failure(self, passes: Passes, state: State) -> None:
         # The loss is finite at θ but not beside it: perhaps θ is near the edge of its domain.
-        if math.isfinite(passes.received[0]):
-            state.caution /= 4
+        if np.isfinite(passes.received[0]).all():
+            probe_size = self._method(passes.weights, state).probe_size
+            probe_size.backoff /= 4
+            state.remember(probe_size=probe_size)
 
     @contextmanager
-    def _measuring_curvature(self, context: Context) -> Iterator[None]:
-        before, self.phase = context.passes.count, "curvature"
+    def _measuring_curvature(self, passes: Passes, state: State) -> Iterator[None]:
+        before, self.phase = passes.count, "curvature"
         yield
-        context.state.curvature_passes += context.passes.count - before
+        state.curvature_passes += passes.count - before
         self.phase = "step"
 
 
-def _differences(probes: Sequence[float], behind: float) -> list[float]:
-    """α·slope for each probe. All are raised by about α²·tr(ΣH)/2, which their mean takes out."""
-    count = len(probes)
-    if count == 1:
-        return [(probes[0] - behind) / 2]
-    mean = math.fsum(probes) / count
-    return [(probe - mean) * count / (count - 1) for probe in probes]
+def _start(context: Context, preconditioner: Preconditioner) -> None:
+    """Before the first move: a first Σ, and then tr(ΣH) at an α that suits it."""
+    probing, _, probe_size = context
 
-
-def _samples_rounding(state: State) -> bool:
-    return state.age in (0, 2) or state.age % _STEPS_BETWEEN_ROUNDINGS == 5
-
-
-def _short_probes(passes: Passes, direction: Direction) -> list[int]:
-    """So close to θ that their second difference is the loss's noise: rounding, mostly."""
-    return [passes.at(direction, distance) for distance in (_SHORT, -_SHORT)]
-
-
-def _alpha_limits(context: Context, scales: Sequence[Scale]) -> tuple[float, float]:
-    """Large enough for most tensors' dtype to see, and small beside every tensor's weights."""
-    largest = [max(scale) if isinstance(scale, tuple) else scale for scale in scales]
-    floors = [floor / scale for floor, scale in zip(context.floors, largest, strict=True)]
-    most = min(ceiling / scale for ceiling, scale in zip(context.ceilings, largest, strict=True))
-    dim = sum(weight.size for weight in context.passes.weights)
-    return statistics.median(floors), most * pace.probe_limit(context.state, dim)
-
-
-def _resolve(
-    context: Context, scales: Sequence[Scale], alpha: float, least: float
-) -> tuple[dict[int, float | Tensor], list[Scale]]:
-    """A step's probe sizes and update scales, as far as the weights' dtypes can show them."""
-    floors, state = context.floors, context.state
-    if state.blocks:
-        scales, floors = spare_the_stiff(state, tensor_traces(state), floors, least)
-    return visible(context.passes.weights, scales, alpha, floors)
-
-
-def _find_trace(context: Context, scales: Sequence[Scale]) -> None:
-    """The first samples of tr(ΣH). One that calls for a very different α is dropped."""
-    passes, state = context.passes, context.state
-    dim = sum(weight.size for weight in passes.weights)
+    def query(number: int, alpha: float) -> float:
+        direction = Direction(context.key(number, 0), preconditioner.sizes(context, alpha)[0])
+        return float(np.abs(probing.second_differences([direction])).mean())
 
     def limits() -> tuple[float, float]:
-        state.stepped = len(set(passes.received)) < len(passes.received) / 2
-        return _alpha_limits(context, scales)
+        probe_size.discrete = probing.passes.distinct < len(probing.passes.received) / 2
+        return probe_size.limit(probing.alpha_range(preconditioner.roots()))
 
-    least, most = limits()
-    alpha = context.alpha or max(least, min(most, _FIRST_ALPHA * state.caution))
-    if state.blocks and context.alpha is None:
-        state.trace = sum(
-            s * s * t for s, t in zip(state.scales, tensor_traces(state), strict=True)
-        )
-        alpha = pace.automatic_alpha(state, least, most, dim)
-        state.trace_samples = 1
-    for query in range(_MOST_FIRST_QUERIES):
-        sizes, _ = _resolve(context, scales, alpha, least)
-        direction = Direction(context.key(query, 0), sizes)
-        (difference,) = second_differences(passes, [direction])
-        if not difference and context.alpha is None:
-            difference = pace.unseen_difference(state)
-        pace.note_trace(state, difference / alpha**2)
-        better = context.alpha or pace.automatic_alpha(state, *limits(), dim)
-        if not alpha / 4 < better < 4 * alpha:
-            state.trace_samples = 0
-        elif state.trace_samples >= _FIRST_TRACE_SAMPLES:
-            return
-        alpha = min(better, 10 * alpha)
+    probe_size.start(query, limits, preconditioner.start(context))
+
+
+def _differences(ahead: Losses, behind: Losses) -> Losses:
+    """α·slope for each probe. All are raised by about α²·tr(ΣH)/2, which their mean takes out."""
+    count = len(ahead)
+    if count == 1:
+        return (ahead - behind) / 2
+    return (ahead - ahead.mean(axis=0)) * count / (count - 1)

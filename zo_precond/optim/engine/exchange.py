@@ -4,7 +4,9 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, distributed
 
 from zo_precond.optim.engine.errors import ExchangeError, lost_peer
@@ -21,14 +23,12 @@ class Observed(NamedTuple):
 
     passes: int = 0
     called_a_module: bool = False
-    wants_to_stop: bool = False
 
 
 class Exchange:
     """Turns the losses of this process's passes into those of the whole job, for one step.
 
     Attributes:
-        observe: Asked at each exchange; set it once the passes exist.
         passes: The first process's count of passes at the last exchange, which all go by.
         stops: Whether any process has asked to stop.
     """
@@ -40,10 +40,11 @@ class Exchange:
         share: float,
         weights: Sequence[Weight],
         step: int,
-        settings: object = None,
+        settings: object,
+        wants_to_stop: Callable[[], bool],
     ) -> None:
         joined = distributed.is_available() and distributed.is_initialized()
-        self.observe: Callable[[], Observed] = Observed
+        self._wants_to_stop = wants_to_stop
         self.passes = 0
         self.stops = False
         self._group = group
@@ -61,26 +62,25 @@ class Exchange:
         self._fingerprint = _fingerprint(replicated, step) if checks else 0
         self._settings = (step, split, settings)
 
-    def owns(self, ticket: int) -> bool:
-        """Whether this process reports the loss of the step's pass number `ticket`."""
-        return not self._splits_probes or ticket % self._processes == self._rank
+    def owns(self, number: int) -> bool:
+        """Whether this process reports the loss of the step's pass `number`."""
+        return not self._splits_probes or number % self._processes == self._rank
 
-    def settle(self, losses: Sequence[Tensor | None]) -> list[float]:
+    def settle(self, losses: Sequence[Tensor | None], seen: Observed) -> NDArray[np.float64]:
         """The job's losses, with None for another process's. This is where a step waits."""
         own = [loss for loss in losses if loss is not None]
         arrived = iter(torch.stack(own).tolist() if own else [])
         values = [0.0 if loss is None else float(next(arrived)) for loss in losses]
-        seen = self.observe()
         if self._processes == 1:
-            self.passes, self.stops = seen.passes, seen.wants_to_stop
-            return values
+            self.passes, self.stops = seen.passes, self._wants_to_stop()
+            return np.array(values)[:, None]
 
         # An empty shard's mean is often NaN, and must count for nothing.
         weighted = [value * self._share if self._share else 0.0 for value in values]
         counted = seen.passes if self._rank == 0 else 0
         view = int(seen.called_a_module)
         checksums = [zlib.crc32(repr(self._settings).encode()), self._fingerprint, view]
-        message = self._sum([*weighted, self._share, counted, seen.wants_to_stop, *checksums])
+        message = self._sum([*weighted, self._share, counted, self._wants_to_stop(), *checksums])
         *sums, shares, passes, stops = message[: -len(checksums)]
         totals = message[-len(checksums) :]
         for checksum, total, problem in zip(checksums, totals, _DISAGREEMENTS, strict=True):
@@ -89,7 +89,7 @@ class Exchange:
         if shares == 0:
             raise ValueError("Every process passed weight=0: the step has no rows.")
         self.passes, self.stops = int(passes), stops > 0
-        return sums if self._splits_probes else [total / shares for total in sums]
+        return np.array(sums)[:, None] / (1.0 if self._splits_probes else shares)
 
     def _sum(self, numbers: Sequence[float]) -> list[float]:
         device = self._device if distributed.get_backend(self._group) != "gloo" else "cpu"

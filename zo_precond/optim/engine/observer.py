@@ -23,6 +23,10 @@ class Observer:
         if module._buffers:
             self.buffers.add(module)
 
+    def reshard(self) -> None:
+        for module in self.modules.values():
+            reshard(module)
+
     def parameter_names(self) -> dict[int, str]:
         """By the parameters' ids, each within the outermost module that was called."""
         names: dict[int, str] = {}

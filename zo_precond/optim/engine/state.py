@@ -1,19 +1,17 @@
-"""All that an optimizer remembers.
-
-Plain numbers only: `load_state_dict` would cast tensors to the parameters' dtype.
-"""
+"""All that an optimizer remembers between steps."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from zo_precond.noise import STREAM_VERSION
+from zo_precond.optim.engine.migration import from_version_1
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 @dataclass
 class State:
-    """Lists are replaced, never changed in place, so a step can work on a shallow copy."""
+    """Values are replaced, never changed in place, so a step can work on a shallow copy."""
 
     version: int = STATE_VERSION
     stream_version: int = STREAM_VERSION
@@ -22,44 +20,10 @@ class State:
     curvature_passes: int = 0
     skipped_in_a_row: int = 0
     flat_in_a_row: int = 0
-
-    # The trained parameters: their indices, their typical sizes, and those probed in place.
     trained: list[int] = field(default_factory=list)
-    magnitudes: list[float] = field(default_factory=list)
-    written: list[int] | None = None
-
-    # Σ^½, for each trained tensor or element, and the steps taken since it was first measured.
-    scales: list[float] = field(default_factory=list)
-    age: int = 0
-    # Each trained tensor's priority and block. For each block or element, the estimate of its
-    # curvature and how much that rests on; for each block, its samples and its last probe's size.
-    priorities: list[float] = field(default_factory=list)
-    blocks: list[int] = field(default_factory=list)
-    curvatures: list[float] = field(default_factory=list)
-    evidence: list[float] = field(default_factory=list)
-    samples: list[int] = field(default_factory=list)
-    probe_sizes: list[float] = field(default_factory=list)
-    refreshes: int = 0
-    next_refresh: int = 0
-
-    # The step-size rule.
-    trace: float = 0.0
-    trace_samples: int = 0
-    alpha: float = 0.0
-    rounding: float = 0.0
-    stepped: bool = False
-    caution: float = 1.0
-    loss_scale: float = 0.0
-    largest_loss_scale: float = 0.0
-    travel: float = 0.0
-    promise: float = 0.0
-    trust: float = 0.0
-    brake: float = 1.0
-    last_loss: float = 0.0
-    smooth_loss: float = 0.0
-    best_loss: float = 0.0
-    lowest_loss: float | None = None
-    loss_noise: float = 0.0
+    """The indices of the parameters that are not frozen."""
+    parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """What the probing, the preconditioner and each controller remember, under its own name."""
 
     @classmethod
     def read(cls, stored: Any) -> "State":
@@ -71,4 +35,17 @@ class State:
                 f"This optimizer state has format {stored['version']} and noise stream "
                 f"{stored['stream_version']}, from a later release. Upgrade zo-precond to load it."
             )
+        if stored["version"] == 1:
+            stored = from_version_1(stored)
         return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+
+    def recall(self, name: str) -> dict[str, Any]:
+        return self.parts.get(name, {})
+
+    def remember(self, **parts: Any) -> None:
+        """Keep the fields of each dataclass in `parts`."""
+        values = {
+            name: {f.name: getattr(part, f.name) for f in fields(part)}
+            for name, part in parts.items()
+        }
+        self.parts = self.parts | values

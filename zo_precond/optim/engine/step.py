@@ -2,43 +2,27 @@
 
 import math
 import warnings
-import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from zo_precond.checks import check_choice, check_count, check_positive
-from zo_precond.noise import Distribution, derive_key
 from zo_precond.optim.engine.closures import NO_CLOSURE
 from zo_precond.optim.engine.errors import DivergenceError
-from zo_precond.optim.engine.exchange import Exchange, Observed, Split
+from zo_precond.optim.engine.exchange import Exchange, Split
 from zo_precond.optim.engine.interrupts import uninterrupted
+from zo_precond.optim.engine.passes import NonFiniteLoss, Passes
 from zo_precond.optim.engine.state import State
-from zo_precond.optim.engine.update import Purpose, Scale, Update, write_updates
-from zo_precond.optim.engine.weights import Weight, check_trainable, locate, magnitudes
-from zo_precond.optim.probing.weights.passes import NonFiniteLoss, Passes
+from zo_precond.optim.engine.update import StepSettings, Update, write_updates
+from zo_precond.optim.engine.weights import Weight, check_trainable, locate
 
 _MOST_SKIPS_IN_A_ROW = 10
 _FLAT_STEPS_BEFORE_WARNING = 20
-_STEPS_BETWEEN_MAGNITUDES = 32
 _PER_GROUP = ("lr", "weight_decay")
 _AGREED = ("seed", "alpha", *_PER_GROUP)
-
-
-@dataclass(frozen=True)
-class Move:
-    """What probing found: θ_b should change by −lr·scales[b]·Σ coefficients[k]·z_k."""
-
-    loss: float
-    coefficients: Sequence[float]
-    scales: Sequence[Scale]
-    distribution: Distribution
 
 
 class ZerothOrderOptimizer(torch.optim.Optimizer):
@@ -130,30 +114,23 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         located = locate(self._parameters())
         weights = _trained(located)
         state = self._state_for(weights)
-        if not state.magnitudes or state.step % _STEPS_BETWEEN_MAGNITUDES == 0:
-            state.magnitudes = magnitudes(weights)
-        exchange = self._exchange(share, weights, state)
-        rounding_key = self._key(state, Purpose.PROBE_ROUNDING)
-        passes = Passes(closure, weights, state.written, exchange, rounding_key)
-        # A cycle would keep the step's copies of weights alive until the next collection.
-        exchange.observe = partial(self._observed, weakref.proxy(passes))
+        passes = Passes(closure, weights, self._exchange(share, weights, state))
         try:
             with passes.running():
-                move = self._probe(passes, state)
-                update = self._update(move, state, located)
+                loss, update = self._probe(passes, state)
         except NonFiniteLoss:
-            return self._skip(passes, exchange, weights)
+            return self._skip(passes)
         finally:
             self.phase = "step"
-        state.written, state.skipped_in_a_row = passes.written, 0
+        state.skipped_in_a_row = 0
         _watch_for_flat_loss(passes, state)
         with uninterrupted():
             write_updates(located, [update])
-            self._commit(state, exchange, update)
-        return _like(passes.loss_like, move.loss)
+            self._commit(state, passes.exchange, update)
+        return _like(passes.loss_like, loss)
 
-    def _probe(self, passes: Passes, state: State) -> Move:
-        """Run the step's passes. `state` is a copy, kept only if the step succeeds."""
+    def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
+        """The loss, and the change to make. `state` is a copy, kept only if the step succeeds."""
         raise NotImplementedError
 
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
@@ -165,20 +142,24 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     def _exchange(self, share: float, weights: Sequence[Weight], state: State) -> Exchange:
         settings = [[group[name] for name in _AGREED] for group in self.param_groups]
-        return Exchange(self._process_group, self._split, share, weights, state.step, settings)
+        job = self._process_group, self._split
+        return Exchange(*job, share, weights, state.step, settings, lambda: self._wants_to_stop)
 
-    def _observed(self, passes: Passes) -> Observed:
-        called = bool(passes.observer.modules)
-        return Observed(passes.count, called, self._wants_to_stop)
-
-    def _key(self, state: State, purpose: Purpose, *path: int) -> int:
-        return derive_key(self.param_groups[0]["seed"], state.step, purpose, *path)
+    def _this_step(self, state: State) -> StepSettings:
+        groups = self.param_groups
+        return StepSettings(
+            seed=groups[0]["seed"],
+            step=state.step,
+            rates=tuple([float(group["lr"]) for group in groups]),
+            decays=tuple([float(group["weight_decay"]) for group in groups]),
+            group_sizes=tuple([len(group["params"]) for group in groups]),
+        )
 
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
 
     def _stored(self) -> State:
-        return State(**self.state[self._parameters()[0]])
+        return State.read(self.state[self._parameters()[0]])
 
     def _store(self, state: State) -> None:
         self.state[self._parameters()[0]] = dict(vars(state))
@@ -192,23 +173,6 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         counts = ("step", "forward_passes", "curvature_passes", "skipped_in_a_row")
         return State(trained=trained, **{name: getattr(state, name) for name in counts})
 
-    def _update(self, move: Move, state: State, located: Sequence[Weight]) -> Update:
-        with np.errstate(over="ignore"):
-            coefficients = np.array(move.coefficients).astype(np.float32).tolist()
-        if not all(map(math.isfinite, coefficients)):
-            raise NonFiniteLoss
-        scales = dict(zip(state.trained, move.scales, strict=True))
-        return Update(
-            seed=self.param_groups[0]["seed"],
-            step=state.step,
-            distribution=move.distribution,
-            coefficients=tuple(coefficients),
-            scales=tuple([scales.get(weight.index, 0.0) for weight in located]),
-            rates=tuple([float(group["lr"]) for group in self.param_groups]),
-            decays=tuple([float(group["weight_decay"]) for group in self.param_groups]),
-            group_sizes=tuple([len(group["params"]) for group in self.param_groups]),
-        )
-
     def _commit(self, state: State, exchange: Exchange, update: Update | None) -> None:
         state.step += 1
         state.forward_passes += exchange.passes
@@ -216,8 +180,8 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         self._store(state)
         self.last_update = update
 
-    def _skip(self, passes: Passes, exchange: Exchange, weights: Sequence[Weight]) -> Tensor:
-        state = self._state_for(weights)
+    def _skip(self, passes: Passes) -> Tensor:
+        state = self._state_for(passes.weights)
         state.skipped_in_a_row += 1
         if state.skipped_in_a_row >= _MOST_SKIPS_IN_A_ROW:
             raise DivergenceError(
@@ -232,8 +196,9 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             stacklevel=4,
         )
         self._note_failure(passes, state)
-        self._commit(state, exchange, None)
-        failed = next((loss for loss in passes.received if not math.isfinite(loss)), math.nan)
+        self._commit(state, passes.exchange, None)
+        losses = (loss for rows in passes.received for loss in rows.tolist())
+        failed = next((loss for loss in losses if not math.isfinite(loss)), math.nan)
         return _like(passes.loss_like, failed)
 
 
@@ -251,7 +216,7 @@ def _trained(weights: Sequence[Weight]) -> list[Weight]:
 
 
 def _watch_for_flat_loss(passes: Passes, state: State) -> None:
-    flat = len(set(passes.received)) == 1
+    flat = passes.distinct == 1
     state.flat_in_a_row = state.flat_in_a_row + 1 if flat else 0
     if flat and (state.step == 0 or state.flat_in_a_row == _FLAT_STEPS_BEFORE_WARNING):
         warnings.warn(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -26,21 +27,34 @@ class Purpose(IntEnum):
 
 
 @dataclass(frozen=True)
-class Update:
-    """θ_b ← (1 − rate·decay)·θ_b − rate·scales[b]·Σ coefficients[k]·z_k, for each parameter b.
-
-    `rates` and `decays` hold one number for each parameter group. A scale of zero marks a frozen
-    parameter, and a tuple holds one scale for each element.
-    """
+class StepSettings:
+    """What holds for one step. `rates` and `decays` have one number for each parameter group."""
 
     seed: int
     step: int
-    distribution: Distribution
-    coefficients: tuple[float, ...]
-    scales: tuple[Scale, ...]
     rates: tuple[float, ...]
     decays: tuple[float, ...]
     group_sizes: tuple[int, ...]
+
+    def key(self, purpose: Purpose, *path: int) -> int:
+        return derive_key(self.seed, self.step, purpose, *path)
+
+    @cached_property
+    def groups(self) -> list[int]:
+        """Each parameter's group."""
+        return [group for group, size in enumerate(self.group_sizes) for _ in range(size)]
+
+
+@dataclass(frozen=True)
+class Update(StepSettings):
+    """θ_b ← (1 − rate·decay)·θ_b − rate·scales[b]·Σ coefficients[k]·z_k, for each parameter b.
+
+    A scale of zero marks a parameter that stays, and a tuple holds one scale for each element.
+    """
+
+    distribution: Distribution
+    coefficients: tuple[float, ...]
+    scales: tuple[Scale, ...]
 
 
 def apply_updates(parameters: Sequence[Tensor], updates: Sequence[Update]) -> None:
@@ -72,22 +86,20 @@ class _Prepared:
     def __init__(self, update: Update) -> None:
         self.update = update
         self.keys = tuple(
-            derive_key(update.seed, update.step, Purpose.DIRECTION, number)
-            for number in range(len(update.coefficients))
+            update.key(Purpose.DIRECTION, number) for number in range(len(update.coefficients))
         )
-        self.rounding_key = derive_key(update.seed, update.step, Purpose.UPDATE_ROUNDING)
-        self.groups = [group for group, size in enumerate(update.group_sizes) for _ in range(size)]
+        self.rounding_key = update.key(Purpose.UPDATE_ROUNDING)
 
     def change(self, index: int) -> tuple[Noise, Tensor | None] | None:
         update = self.update
-        if index >= len(self.groups):  # Its group was added after this step.
+        if index >= len(update.groups):  # Its group was added after this step.
             return None
-        rate, scale = update.rates[self.groups[index]], update.scales[index]
+        rate, scale = update.rates[update.groups[index]], update.scales[index]
         if not rate or not scale:
             return None
         scales = None
         if isinstance(scale, tuple):
             scale, scales = 1.0, torch.tensor(scale, dtype=torch.float64, device="cpu")
         coefficients = tuple([-rate * scale * coefficient for coefficient in update.coefficients])
-        keep = 1.0 - rate * update.decays[self.groups[index]]
+        keep = 1.0 - rate * update.decays[update.groups[index]]
         return Noise(self.keys, coefficients, update.distribution, keep, self.rounding_key), scales

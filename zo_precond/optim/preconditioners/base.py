@@ -1,63 +1,73 @@
-"""The bridge from a step's passes to the oracle and the estimator."""
+"""What a step asks of a preconditioner, and the plainest one."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import InitVar, dataclass, field
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from zo_precond.estimation import FiniteDifferenceOracle, estimate_block_traces
-from zo_precond.optim.engine.state import State
-from zo_precond.optim.engine.update import Scale
-from zo_precond.optim.probing.weights.passes import Passes
-from zo_precond.optim.probing.weights.probe import Direction
+from zo_precond.optim.control.loss_statistics import LossStatistics
+from zo_precond.optim.control.probe_size import ProbeSize
+from zo_precond.optim.engine.update import Purpose, Scale
+from zo_precond.optim.engine.weights import Weight
+from zo_precond.optim.probing.weights.resolution import visible
 
 
-@dataclass(frozen=True)
-class Context:
+class Budget(NamedTuple):
+    """The paper's N and T, and the passes of a step beside those for curvature."""
+
+    num_samples: int | None
+    repeats: int
+    step_passes: int
+
+
+class Context(NamedTuple):
     """What a preconditioner needs to measure curvature in one step."""
 
-    passes: Passes
-    state: State
-    key: Callable[..., int]
-    alpha: float | None  # The user's α; None for "auto".
-    floors: Sequence[float]
-    ceilings: Sequence[float]
+    probing: Any
+    loss: LossStatistics
+    probe_size: ProbeSize
+
+    def key(self, *path: int) -> int:
+        return self.probing.settings.key(Purpose.CURVATURE, *path)
 
 
+@dataclass
 class Preconditioner:
-    """Σ = 1, and the interface of the others. Their memory is in `State`."""
+    """Σ = 1. A subclass's fields are what it remembers; they are replaced, never changed."""
 
-    def start(self, context: Context) -> None:
-        """Set `state.scales`, before the first move."""
-        context.state.scales = [1.0] * len(context.passes.weights)
+    weights: InitVar[Sequence[Weight]]
+    budget: InitVar[Budget]
 
-    def refresh(self, context: Context) -> None:
-        """Measure again if that is due, and keep `state.trace` in step with `state.scales`."""
+    scales: list[float] = field(default_factory=list)
+    """Σ^½, for each tensor or element. Empty until `start`."""
 
-    def plan(self, state: State) -> int:
-        """The most passes that the next step's `start` and `refresh` take."""
+    def __post_init__(self, weights: Sequence[Weight], budget: Budget) -> None:
+        self._weights, self._budget = weights, budget
+
+    def plan(self, loss: LossStatistics) -> int:
+        """The most passes that `start` and `estimate` take in the next step."""
         return 0
 
-    def scales(self, state: State) -> Sequence[Scale]:
+    def start(self, context: Context) -> float | None:
+        """Set the first Σ. Returns tr(ΣH) if that has been measured on the way."""
+        self.scales = [1.0] * len(self._weights)
+        return None
+
+    def estimate(self, context: Context) -> float:
+        """Measure curvature if that is due. Returns the factor by which tr(ΣH) then changes."""
+        return 1.0
+
+    def roots(self) -> Sequence[Scale]:
         """Σ^½, by tensor."""
-        return state.scales
+        return self.scales
 
+    def sizes(
+        self, context: Context, alpha: float
+    ) -> tuple[dict[int, float | Tensor], list[Scale]]:
+        """The sizes of a probe along α·Σ^½z, and the scales of the move that goes with it."""
+        return visible(self._weights, self.roots(), alpha, context.probing.floors)
 
-def second_differences(passes: Passes, directions: Sequence[Direction]) -> list[float]:
-    """uᵀHu for each direction u, as one sample of the trace of the block that u is confined to.
-
-    The oracle works on one coordinate for each direction, and α is part of the directions.
-    """
-
-    def losses(points: Tensor) -> Tensor:
-        tickets = []
-        for point in points.tolist():
-            moved = [(directions[i], distance) for i, distance in enumerate(point) if distance]
-            tickets.append(passes.at(*moved[0]) if moved else passes.at())
-        return torch.tensor(passes.losses(tickets), dtype=torch.float64, device="cpu")
-
-    count = len(directions)
-    origin = torch.zeros(count, dtype=torch.float64, device="cpu")
-    oracle = FiniteDifferenceOracle(losses, origin, 1.0, batched=True, warn_rounding=False)
-    return estimate_block_traces(oracle, range(count), count, 1)[0].tolist()
+    def traces(self) -> dict[int, float]:
+        """The estimate of tr H_b for each parameter b that has one, by its index."""
+        return {}

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
 from zo_precond.estimation import FiniteDifferenceOracle, estimate_diagonal_with_error
-from zo_precond.optim.engine.state import State
+from zo_precond.optim.control.loss_statistics import LossStatistics
 from zo_precond.optim.engine.update import Scale
 from zo_precond.optim.engine.weights import Weight
-from zo_precond.optim.preconditioners.base import Context, Preconditioner
-from zo_precond.optim.probing.weights.probe import Direction
+from zo_precond.optim.preconditioners.base import Budget, Context, Preconditioner
+from zo_precond.optim.probing.base import Direction
 
 LARGEST_AUTOMATIC = 128
 LARGEST_ADVISED = 2000
@@ -29,95 +30,103 @@ _HALF_KNOWN = 2.0
 _WIDEST_RANGE = 1e12
 
 
+@dataclass
 class ElementPreconditioner(Preconditioner):
     """Each round estimates the diagonal of Σ^½HΣ^½, where stiff weights drown the others less.
 
     Rounds are pooled by their standard errors, and Σ = 1/√(h² + error²). So an estimate that is
-    noisy, zero or negative leaves a weight cautious, and frees it as the error shrinks.
+    noisy, zero or negative gives a weight a short step, which lengthens as the error shrinks.
     """
 
-    def __init__(
-        self, weights: Sequence[Weight], num_samples: int | None, repeats: int, step_passes: int
-    ) -> None:
-        self._weights = weights
-        self._edges = [0]
-        for weight in weights:
-            self._edges.append(self._edges[-1] + weight.size)
-        self._dim = self._edges[-1]
-        self._num_samples = num_samples or default_samples(self._dim)
-        self._repeats = repeats
-        self._step_passes = step_passes
+    curvatures: list[float] = field(default_factory=list)
+    evidence: list[float] = field(default_factory=list)
+    """One over the variance of each estimate."""
+    refreshes: int = 0
+    next_refresh: int = 0
 
-    def start(self, context: Context) -> None:
-        context.state.scales = [1.0] * self._dim
+    def __post_init__(self, weights: Sequence[Weight], budget: Budget) -> None:
+        super().__post_init__(weights, budget)
+        edges = list(accumulate((weight.size for weight in weights), initial=0))
+        self._spans = {
+            w.index: slice(*ends) for w, ends in zip(weights, pairwise(edges), strict=True)
+        }
+        self._dim = edges[-1]
+        self._num_samples = budget.num_samples or default_samples(self._dim)
+        self._round_passes = 2 * self._num_samples * budget.repeats
 
-    def plan(self, state: State) -> int:
-        return self._round_passes if state.age >= state.next_refresh else 0
+    def plan(self, loss: LossStatistics) -> int:
+        return self._round_passes if loss.count >= self.next_refresh else 0
 
-    def scales(self, state: State) -> Sequence[Scale]:
-        return [tuple(state.scales[start:end]) for start, end in pairwise(self._edges)]
+    def start(self, context: Context) -> float | None:
+        self.scales = [1.0] * self._dim
+        return None
 
-    @property
-    def _round_passes(self) -> int:
-        return 2 * self._num_samples * self._repeats
+    def roots(self) -> Sequence[Scale]:
+        return [tuple(self.scales[span]) for span in self._spans.values()]
 
-    def refresh(self, context: Context) -> None:
-        state = context.state
-        if state.age < state.next_refresh:
-            return
-        spacing = _FIRST_SPACING * _SPACING_GROWTH ** min(state.refreshes, 100)
-        steps = min(_WIDEST_SPACING, spacing) * self._round_passes / self._step_passes
-        state.next_refresh = state.age + math.ceil(steps)
-        state.refreshes += 1
+    def traces(self) -> dict[int, float]:
+        spans = self._spans.items() if self.curvatures else ()
+        return {index: sum(self.curvatures[span]) for index, span in spans}
 
-        scales = _vector(state.scales)
+    def estimate(self, context: Context) -> float:
+        if not self.plan(context.loss):
+            return 1.0
+        spacing = _FIRST_SPACING * _SPACING_GROWTH ** min(self.refreshes, 100)
+        steps = min(_WIDEST_SPACING, spacing) * self._round_passes / self._budget.step_passes
+        self.next_refresh = context.loss.count + math.ceil(steps)
+        self.refreshes += 1
+
+        scales = _vector(self.scales)
         diagonal, error = self._estimate(context, scales)
         curvatures, variances = diagonal / scales**2, (error / scales**2) ** 2
         if not (variances > 0).all() or not variances.isfinite().all():
-            return  # The loss is flat or linear here, and there is nothing to learn.
-        if state.curvatures:
-            known = _vector(state.curvatures)
+            return 1.0  # The loss is flat or linear here, and there is nothing to learn.
+        if self.curvatures:
+            known = _vector(self.curvatures)
             # An old estimate fades, and at once where the new one contradicts it.
             surprise = (curvatures - known) ** 2 - 9 * variances
-            doubt = torch.maximum(_FORGETTING / _vector(state.evidence), surprise)
+            doubt = torch.maximum(_FORGETTING / _vector(self.evidence), surprise)
             gain = doubt / (doubt + variances)
             curvatures, variances = known + gain * (curvatures - known), gain * variances
         bound = (curvatures**2 + variances).sqrt()
         new = bound.clamp(min=bound.max() / _WIDEST_RANGE).rsqrt()
         new /= new.square().mean().sqrt()
-        state.trace *= float((new**2 * bound).sum() / (scales**2 * bound).sum())
-        state.curvatures, state.evidence = curvatures.tolist(), (1 / variances).tolist()
-        state.scales = new.tolist()
+        change = float((new**2 * bound).sum() / (scales**2 * bound).sum())
+        self.curvatures, self.evidence = curvatures.tolist(), (1 / variances).tolist()
+        self.scales = new.tolist()
+        return change
 
     def _estimate(self, context: Context, scales: Tensor) -> tuple[Tensor, Tensor]:
         """The estimator's error grows with what it measures, so it gets only what is not known."""
-        passes, known = context.passes, _known_curvatures(context.state) * scales**2
+        probing, known = context.probing, self._known_curvatures() * scales**2
 
         def losses(points: Tensor) -> Tensor:
-            tickets = [
-                passes.at(self._direction(point * scales), 1.0) if point.any() else passes.at()
+            numbers = [
+                probing.at(self._direction(point * scales), 1.0) if point.any() else probing.at()
                 for point in points
             ]
-            return _vector(passes.losses(tickets)) - points**2 @ known / 2
+            return torch.from_numpy(probing.losses(numbers)[:, 0]) - points**2 @ known / 2
 
         origin = torch.zeros_like(scales)
-        alpha = max(context.state.alpha, max(context.floors) / float(scales.max()))
+        alpha = max(context.probe_size.alpha, max(probing.floors) / float(scales.max()))
         oracle = FiniteDifferenceOracle(losses, origin, alpha, batched=True, warn_rounding=False)
         estimate = estimate_diagonal_with_error(
-            oracle, self._dim, self._num_samples, repeats=self._repeats, seed=context.key(0) >> 1
+            oracle,
+            self._dim,
+            self._num_samples,
+            repeats=self._budget.repeats,
+            seed=context.key(0) >> 1,
         )
         return known + estimate.diagonal, estimate.standard_error
 
     def _direction(self, shift: Tensor) -> Direction:
-        spans = zip(self._weights, pairwise(self._edges), strict=True)
-        return Direction(None, {weight.index: shift[start:end] for weight, (start, end) in spans})
+        return Direction(None, {index: shift[span] for index, span in self._spans.items()})
 
-
-def _known_curvatures(state: State) -> Tensor:
-    """The estimates so far, shrunk towards zero where they are mostly noise."""
-    curvatures = _vector(state.curvatures or [0.0])
-    sureness = curvatures**2 * _vector(state.evidence or [0.0])
-    return curvatures * sureness / (sureness + _HALF_KNOWN**2)
+    def _known_curvatures(self) -> Tensor:
+        """The estimates so far, shrunk towards zero where they are mostly noise."""
+        curvatures = _vector(self.curvatures or [0.0])
+        sureness = curvatures**2 * _vector(self.evidence or [0.0])
+        return curvatures * sureness / (sureness + _HALF_KNOWN**2)
 
 
 def default_samples(dim: int) -> int:

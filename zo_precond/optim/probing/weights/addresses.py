@@ -17,7 +17,7 @@ def extent(tensor: Tensor) -> int:
     return 1 + sum((size - 1) * stride for size, stride in strides)
 
 
-class AddressBook:
+class AddressMap:
     """Finds weights by address. Those that overlap another are left out, in `overlapping`."""
 
     def __init__(self, weights: Iterable[Weight]) -> None:

@@ -14,7 +14,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from zo_precond.optim.engine.weights import Weight
-from zo_precond.optim.probing.weights.addresses import AddressBook, extent
+from zo_precond.optim.probing.weights.addresses import AddressMap, extent
 from zo_precond.optim.probing.weights.probe import Probe
 from zo_precond.optim.probing.weights.products import Products, perturb_rows
 
@@ -40,10 +40,10 @@ _ROW_SELECTIONS = {torch.index_select, Tensor.index_select}
 class Interception(TorchFunctionMode):
     """Active for one forward pass. `seen` collects the indices of the weights that were read."""
 
-    def __init__(self, book: AddressBook, products: Products, probe: Probe) -> None:
+    def __init__(self, addresses: AddressMap, products: Products, probe: Probe) -> None:
         super().__init__()
         self.seen: set[int] = set()
-        self._book = book
+        self._addresses = addresses
         self._products = products
         self._probe = probe
         self._lent: dict[tuple[int, int], Tensor] = {}
@@ -77,7 +77,7 @@ class Interception(TorchFunctionMode):
             return type(value)([self.perturbed(item) for item in value])
         if not isinstance(value, Tensor):
             return value
-        weights = self._book.under(value)
+        weights = self._addresses.under(value)
         self.seen.update(weight.index for weight in weights)
         weights = [weight for weight in weights if self._probe.moves(weight)]
         if not weights:
@@ -119,7 +119,7 @@ class Interception(TorchFunctionMode):
     def _reads_weight(self, values: Any) -> bool:
         for value in values:
             if isinstance(value, Tensor):
-                if self._book.under(value):
+                if self._addresses.under(value):
                     return True
             elif type(value) in (list, tuple) and self._reads_weight(value):
                 return True
@@ -148,7 +148,7 @@ class Interception(TorchFunctionMode):
 
     def _matrix_of(self, tensor: Any) -> Weight | None:
         """The one contiguous weight of which `tensor` is a two-dimensional view."""
-        weights = self._book.under(tensor) if isinstance(tensor, Tensor) else []
+        weights = self._addresses.under(tensor) if isinstance(tensor, Tensor) else []
         if len(weights) != 1 or tensor.dim() != 2 or tensor.numel() == 0:
             return None
         values = weights[0].values

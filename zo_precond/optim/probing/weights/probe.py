@@ -1,29 +1,13 @@
 """Where a forward pass looks."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from zo_precond.noise import Distribution, Noise
+from zo_precond.noise import Noise
 from zo_precond.optim.engine.weights import Weight, add_noise, add_shift
-
-
-@dataclass(frozen=True, eq=False)
-class Direction:
-    """The vector sizes·z(key), by parameter index. It is zero on the parameters left out.
-
-    A size may be a flat tensor with one number an element. With no key, those tensors are the
-    vector itself.
-    """
-
-    key: int | None
-    sizes: Mapping[int, float | Tensor]
-    distribution: Distribution = "sign"
-
-
-NOWHERE = Direction(None, {})
+from zo_precond.optim.probing.base import Direction
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Scale
 from zo_precond.optim.engine.weights import Weight
 
@@ -31,20 +30,21 @@ def smallest_probes(weights: Sequence[Weight], magnitudes: Sequence[float]) -> l
 
 
 def spare_the_stiff(
-    state: State, traces: Sequence[float], floors: Sequence[float], least_alpha: float
+    scales: Sequence[float], traces: Sequence[float], floors: Sequence[float], least_alpha: float
 ) -> tuple[list[float], list[float]]:
     """Scales and floors for tensors whose traces are known. `least_alpha` suits the median one.
 
     Stretched to its floor, a stiff tensor's probe would drown all the others, so none is stretched
     further than the median one. Where even single roundings would drown them, the tensor rests.
+    `traces` are in units of the loss.
     """
-    scales, lowered = [], []
-    for scale, trace, floor in zip(state.scales, traces, floors, strict=True):
+    kept, lowered = [], []
+    for scale, trace, floor in zip(scales, traces, floors, strict=True):
         unresolved = floor > _FAR_BELOW_FLOOR * least_alpha * scale
-        rests = unresolved and trace * floor**2 > _COSTLY_ROUNDING * state.loss_scale
-        scales.append(0.0 if rests else scale)
+        rests = unresolved and trace * floor**2 > _COSTLY_ROUNDING
+        kept.append(0.0 if rests else scale)
         lowered.append(min(floor, 0.99 * least_alpha * scale))
-    return scales, lowered
+    return kept, lowered
 
 
 def visible(

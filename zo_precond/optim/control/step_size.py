@@ -1,0 +1,118 @@
+"""η: the step 1 / tr(ΣH), decayed under noisy batches and held within a trust region."""
+
+import math
+import warnings
+from dataclasses import InitVar, dataclass
+from typing import ClassVar
+
+from zo_precond.optim.control.loss_statistics import LossStatistics
+from zo_precond.optim.control.probe_size import ProbeSize
+
+DEFAULT_LR = 0.12
+
+
+@dataclass
+class StepSize:
+    """η = gain · backoff / (1 + total_predicted / DECAY_SCALE) / tr(ΣH), before `lr`.
+
+    Args:
+        dim: The number of coordinates that a move changes.
+    """
+
+    loss: InitVar[LossStatistics]
+    dim: InitVar[int]
+
+    predicted: float = 0.0
+    """The decrease of the loss that the last move's slopes predicted."""
+    total_predicted: float = 0.0
+    """The sum of those, in units of the loss, less what the loss has really fallen by."""
+    lowest_loss: float | None = None
+    gain: float = 0.0
+    """Grows while moves do what was predicted, and counts once it is past 1."""
+    backoff: float = 1.0
+    """Halved when the loss diverges."""
+    reference_loss: float = 0.0
+    """The level from which a rise is measured."""
+
+    # Where noisy batches keep undoing what moves predict, the step falls as 1/√t. The random part
+    # of the moves, which no later step takes back, then almost stops growing.
+    DECAY_SCALE: ClassVar = 1.5
+    # A new low of the smoothed loss undoes this many times as much decay, so that a task with much
+    # left to learn keeps its step.
+    PROGRESS_CREDIT: ClassVar = 6.0
+    # The trust region ends where curvature would raise the loss by this share. A large model goes
+    # only part of that way until the gain grows: an odd batch has steep slopes, and later steps
+    # undo the random part of a long move only where coordinates are few.
+    TRUST_REGION: ClassVar = 0.4
+    LARGE_MODEL_RADIUS: ClassVar = 1 / 4
+    # The gain grows while the actual decrease is within these shares of the predicted one. Under
+    # noisy batches that takes a run of luck; on a fixed loss, a few steps.
+    GOOD_AGREEMENT: ClassVar = (0.45, 1.1)
+    GAIN_GROWTH: ClassVar = 1.25
+    GAIN_RANGE: ClassVar = (0.4, 16.0)
+    BACKOFF_RECOVERY: ClassVar = 1.002
+
+    def __post_init__(self, loss: LossStatistics, dim: int) -> None:
+        self._loss, self._dim = loss, dim
+
+    def observe(self, loss: float) -> None:
+        """Judge the last move by this step's loss."""
+        self._update_gain(self._loss.last - loss)
+        self._watch_for_rise(loss)
+        self._credit_progress()
+
+    def rate(self, length: float, lr: float, probe: ProbeSize, most: float) -> float:
+        """η for a move whose slopes have the norm `length`. It is at most `most` long."""
+        if not length:
+            return 0.0
+        gain = max(1.0, self.gain)
+        radius = max(probe.alpha, probe.distance(self.TRUST_REGION * self._loss.scale, most))
+        if not probe.discrete:  # There a short move would change nothing.
+            share = max(self.LARGE_MODEL_RADIUS, math.sqrt(probe.FEW_COORDINATES / self._dim))
+            radius *= min(1.0, gain * share)
+        rate = self._damping() / max(probe.trace / gain, DEFAULT_LR * length / radius)
+        self.predicted = lr * rate * length * length
+        self.total_predicted += self.predicted / self._loss.largest_scale
+        return rate
+
+    def _damping(self) -> float:
+        return self.backoff / (1 + self.total_predicted / self.DECAY_SCALE)
+
+    def _update_gain(self, decrease: float) -> None:
+        """On a quadratic, the best step gains half of what it predicts, and a shorter one more."""
+        least, most = (share * self.predicted for share in self.GOOD_AGREEMENT)
+        if least < decrease < most:
+            gain = self.gain * self.GAIN_GROWTH
+        else:
+            gain = self.gain / (self.GAIN_GROWTH if 0 < decrease <= least else 2)
+        self.gain = min(max(gain, self.GAIN_RANGE[0]), self.GAIN_RANGE[1])
+        self.predicted = 0.0
+
+    def _credit_progress(self) -> None:
+        seen = self._loss
+        if self.lowest_loss is None or seen.count <= 5:  # Too few batches have been averaged.
+            self.lowest_loss = seen.smoothed
+        elif (progress := self.lowest_loss - seen.smoothed) > 0:
+            credit = self.PROGRESS_CREDIT * progress / seen.largest_scale
+            self.total_predicted = max(0.0, self.total_predicted - credit)
+            self.lowest_loss = seen.smoothed
+
+    def _watch_for_rise(self, loss: float) -> None:
+        """Halve the step when the smoothed loss climbs by more than batches explain."""
+        seen = self._loss
+        rise = seen.smoothed - self.reference_loss
+        margin = max(seen.noise, 0.1 * abs(self.reference_loss), 1e-3 * seen.largest_scale)
+        if seen.count < 10 or rise < 0:
+            self.reference_loss = seen.smoothed
+        elif rise > margin:
+            warnings.warn(
+                f"The loss has risen from {self.reference_loss:.4g} to {seen.smoothed:.4g} by step "
+                f"{seen.count}, so the step is halved. If this recurs, lower lr.",
+                RuntimeWarning,
+                stacklevel=7,
+            )
+            self.backoff /= 2
+            self.reference_loss = seen.smoothed = max(seen.smoothed, loss)
+        else:
+            self.reference_loss += 0.02 * rise  # A lucky run of batches must not stand for ever.
+            self.backoff = min(1.0, self.backoff * self.BACKOFF_RECOVERY)

@@ -1,0 +1,123 @@
+"""The forward passes of one step: each runs the same closure from the same starting point."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from zo_precond.optim.engine.buffers import Buffers
+from zo_precond.optim.engine.closures import as_scalar, eager
+from zo_precond.optim.engine.exchange import Exchange, Observed
+from zo_precond.optim.engine.interrupts import uninterrupted
+from zo_precond.optim.engine.observer import Observer
+from zo_precond.optim.engine.weights import Weight
+from zo_precond.random_streams import RandomStreams
+
+Losses = NDArray[np.float64]
+"""[passes, rows]. A closure that returns one number has one row."""
+
+
+class NonFiniteLoss(Exception):
+    """A pass returned NaN or an infinity."""
+
+
+class Passes:
+    """Runs passes without waiting for them, and hands out their losses by number.
+
+    Attributes:
+        count: The passes that the job has made in this step.
+        cleanup: What a way of probing must undo at the step's end, however that comes.
+        received: The losses that have arrived, finite or not.
+    """
+
+    def __init__(
+        self, closure: Callable[[], Any], weights: Sequence[Weight], exchange: Exchange
+    ) -> None:
+        self.weights = weights
+        self.exchange = exchange
+        self.observer = Observer()
+        self.count = 0
+        self.cleanup = ExitStack()
+        self.received: list[Losses] = []
+        self.loss_like = torch.zeros(())
+        self._closure = closure
+        self._pending: list[Tensor | None] = []
+        self._devices = {weight.values.device for weight in weights}
+        self._streams = RandomStreams(self._devices)
+        self._after_first: tuple[RandomStreams, Buffers] | None = None
+
+    @property
+    def has_run(self) -> bool:
+        """Whether this process has called the closure."""
+        return self._after_first is not None
+
+    @property
+    def next_number(self) -> int:
+        return len(self.received) + len(self._pending)
+
+    def call(self, *, is_first: bool = False) -> Tensor:
+        """Rewind, and run the closure. The step leaves what its first pass leaves."""
+        if self.has_run:
+            self._streams.restore()
+            self.observer.buffers.restore()
+        loss = as_scalar(self._closure())
+        if is_first or not self.has_run:
+            self.loss_like = loss
+            modules = self.observer.modules.values()
+            self._after_first = RandomStreams(self._devices), Buffers(modules)
+        return loss
+
+    def submit(self, loss: Tensor | None) -> int:
+        """Give a pass its number. The loss is None if another process makes the pass."""
+        number = self.next_number
+        self._pending.append(loss if self.exchange.owns(number) else None)
+        self.count += 1
+        return number
+
+    def losses(self, numbers: Sequence[int]) -> Losses:
+        """Wait for all passes so far. Raises `NonFiniteLoss` if any of them has failed."""
+        if self._pending:
+            observed = Observed(self.count, bool(self.observer.modules))
+            arrived = self.exchange.settle(self._pending, observed)
+            self.received += list(arrived)
+            self._pending = []
+            if not np.isfinite(arrived).all():
+                raise NonFiniteLoss
+        return np.array([self.received[number] for number in numbers])
+
+    @property
+    def distinct(self) -> int:
+        """How many different results the passes have given."""
+        return len({losses.tobytes() for losses in self.received})
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Leaves the weights as they were; buffers and random streams as after one pass."""
+        try:
+            with ExitStack() as stack:
+                stack.enter_context(torch.no_grad())
+                stack.enter_context(eager())
+                hook = torch.nn.modules.module.register_module_forward_pre_hook(self.observer)
+                stack.callback(hook.remove)
+                yield
+        except NonFiniteLoss:
+            self._leave(self._after_first[0] if self._after_first else self._streams)
+            raise
+        except BaseException:
+            self._leave(self._streams)
+            raise
+        self._leave(*(self._after_first or (self._streams,)))
+        self.observer.buffers.warn_of_unsaved_changes()
+
+    def _leave(self, streams: RandomStreams, buffers: Buffers | None = None) -> None:
+        with uninterrupted(), torch.no_grad():
+            self.cleanup.close()
+            self.observer.reshard()
+            self.observer.buffers.restore()
+            if buffers is not None:
+                buffers.restore()
+            streams.restore()
