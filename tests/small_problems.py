@@ -3,6 +3,8 @@
 import torch
 from torch import nn
 
+from zo_precond.noise import Noise, derive_key, reference
+
 
 def network(dtype=torch.float32, *middle):
     """A classifier, and a closure on one fixed batch."""
@@ -12,6 +14,13 @@ def network(dtype=torch.float32, *middle):
         inputs = torch.randn(24, 8).to(dtype)
     labels = inputs[:, :3].argmax(1)
     return model, lambda: nn.functional.cross_entropy(model(inputs).float(), labels)
+
+
+def narrow_network():
+    """A regression with 17 weights, whose data needs no random stream."""
+    model = nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Linear(4, 1)).double()
+    inputs = torch.arange(40.0, dtype=torch.float64).sin().view(20, 2)
+    return model, lambda: (model(inputs)[:, 0] - inputs.prod(1)).square().mean()
 
 
 def bits(model):
@@ -38,3 +47,9 @@ def recording(closure):
         return loss
 
     return recorded, values
+
+
+def plain_direction(size, step, number, distribution="sign"):
+    z = torch.zeros(1, size, dtype=torch.float64)
+    reference.combine(z, z, Noise((derive_key(0, step, 0, number),), (1.0,), distribution), 0)
+    return z[0]

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from zo_precond import ZOPrecondOptimizer
 from zo_precond.optim.engine.weights import Weight
 from zo_precond.optim.preconditioners.base import Context, Preconditioner
-from zo_precond.optim.preconditioners.priorities import priorities
+from zo_precond.optim.preconditioners.roles import priorities
 from zo_precond.optim.preconditioners.tensor import TensorPreconditioner
 
 
 class _Curvature(TensorPreconditioner):
     def _rescale(self, context: Context) -> float:
-        self.priorities = []
+        self.priorities = [1.0] * len(self._weights)
         return super()._rescale(context)
 
 

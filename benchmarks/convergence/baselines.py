@@ -93,7 +93,7 @@ class HiZOO(_Baseline):
 
     def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
         # Only weights probed in place can take a scale each.
-        state.remember(weights=WeightMemory(written=state.trained))
+        state.remember(weights=WeightMemory(written=state.trained, hidden=state.trained))
         probing = WeightProbing(passes, self._this_step(state), state)
         noise = Noise((probing.settings.key(Purpose.DIRECTION, 0),), (1.0,), "gaussian")
         shifts: dict[int, float | Tensor] = {}

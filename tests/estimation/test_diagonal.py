@@ -16,6 +16,7 @@ from zo_precond.estimation import (
     estimate_diagonal,
     estimate_diagonal_with_error,
 )
+from zo_precond.estimation.traces import estimate_traces
 
 METHODS = ["plain", "centered"]
 A = torch.from_numpy(np.random.default_rng(0).normal(size=(6, 6)) + np.diag(np.arange(6.0)))
@@ -229,3 +230,22 @@ def test_the_docstrings_examples(name):
     result = doctest.testmod(importlib.import_module(f"zo_precond.estimation.{name}"))
     assert result.attempted
     assert not result.failed
+
+
+@pytest.mark.parametrize("repeats", [1, 5])
+def test_traces_have_the_closed_forms_mean_and_standard_error(repeats):
+    spans = [slice(0, 2), slice(2, 6)]
+
+    def oracle(queries):
+        for block, key in queries:
+            part = A[spans[block], spans[block]].numpy()
+            z = np.random.default_rng(key).choice([-1, 1], len(part))
+            yield z @ part @ z
+
+    found = estimate_traces(lambda queries: list(oracle(queries)), [1, 0], 400, repeats=repeats)
+    for span, trace, error in zip(spans[::-1], found.trace, found.standard_error, strict=True):
+        part = (A + A.T)[span, span] / 2
+        variance = 2 * (part - part.diag().diag()).square().sum() / 400
+        expected = (variance * (1 if repeats == 1 else np.pi / 2 / repeats)).sqrt()
+        assert error.item() == pytest.approx(expected.item(), rel=0.15)
+        assert abs(trace - part.trace()) < 4 * expected

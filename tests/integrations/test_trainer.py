@@ -246,3 +246,16 @@ def test_the_recipe_saves_a_better_model(folder, tmp_path):
         for path in (folder, tmp_path / "out" / "model")
     )
     assert after < before
+
+
+def test_weight_decay_shrinks_weights_as_under_adamw(make):
+    def lost(trainer):
+        with_decay, without = (
+            make({"weight_decay": decay, "max_steps": 1}, trainer=trainer) for decay in (20.0, 0.0)
+        )
+        start = weights(without.model)
+        with_decay.train()
+        without.train()
+        return ((weights(without.model) - weights(with_decay.model)) @ start).item()
+
+    assert lost(ZOTrainer) == pytest.approx(lost(Trainer), rel=0.01)

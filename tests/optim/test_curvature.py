@@ -61,7 +61,7 @@ def test_preconditioning_pays_where_one_tensor_holds_the_trace():
         train(ZOPrecondOptimizer(bowl.parameters(), preconditioner=preconditioner), bowl, 300)
         return bowl().item()
 
-    assert loss_after("tensor") < 0.25 * loss_after("none")
+    assert loss_after("tensor") < 0.1 * loss_after("none")
 
 
 def probed_variances(bowl, optimizer):
@@ -135,3 +135,59 @@ def test_explicit_alpha_and_n_are_the_papers():
     assert seen.count((0.01, 0)) == seen.count((0, 0.01)) == 2 * 5
     first, second = max(shifts for shifts in seen if all(shifts))
     assert (first**2 + second**2) / 2 == pytest.approx(0.01**2, rel=0.1)
+
+
+def test_the_error_of_an_estimate_falls_as_one_over_root_n():
+    half = torch.randn(12, 12, dtype=torch.float64)
+    hessian = half + half.T + torch.eye(12) * 2  # Indefinite, so that many queries are negative.
+
+    def error(num_samples, seed):
+        x = nn.Parameter(torch.zeros(12, dtype=torch.float64))
+        optimizer = ZOPrecondOptimizer([x], 0, 0.01, num_samples, "tensor", seed)
+        optimizer.step(lambda: 1 + x @ hessian @ x / 2)
+        return optimizer.curvature()[0] - hessian.trace().item()
+
+    spread = (2 * (hessian - hessian.diag().diag()).square().sum()).sqrt().item()
+    for n in (8, 128):
+        errors = torch.tensor([error(n, seed) for seed in range(24)])
+        assert errors.square().mean().sqrt().item() == pytest.approx(spread / n**0.5, rel=0.35)
+
+
+@pytest.mark.parametrize(("preconditioner", "blocks"), [("role", 2), ("tensor", 40)])
+def test_n_and_repeats_count_the_queries_of_each_block(preconditioner, blocks):
+    def passes(**budget):
+        bowl = Bowl({"a": 1.0, "b": 9.0}, layers=20, size=4)
+        optimizer = ZOPrecondOptimizer(
+            bowl.parameters(), 0, 0.01, preconditioner=preconditioner, **budget
+        )
+        bound = optimizer.passes_in_next_step()
+        optimizer.step(bowl)
+        assert optimizer.forward_passes <= bound
+        return optimizer.curvature_passes
+
+    assert passes(num_samples=2, repeats=3) - passes(num_samples=1) == 2 * (2 * 3 - 1) * blocks
+
+
+def test_n_and_repeats_say_when_they_do_not_apply():
+    with pytest.warns(UserWarning, match="repeats do not apply"):
+        ZOPrecondOptimizer(nn.Linear(2, 2).parameters(), preconditioner="none", repeats=3)
+
+
+def test_an_explicit_alpha_is_shortened_where_a_query_leaves_the_quadratic_range():
+    stiff, soft = nn.Parameter(torch.zeros(10)), nn.Parameter(torch.zeros(200))
+    optimizer = ZOPrecondOptimizer([stiff, soft], lr=0, alpha=0.05, num_samples=4)
+    optimizer.step(lambda: (100 * stiff).cosh().mean() + soft.square().mean())
+    # At α itself, the second difference gives 5.9 times the stiff tensor's trace.
+    assert optimizer.curvature() == pytest.approx([1e4, 2], rel=0.1)
+
+
+def test_estimates_are_continuous_at_zero():
+    def trained(curvature):
+        torch.manual_seed(0)
+        bowl = Bowl({"flat": curvature, "a": 1.0, "b": 9.0}).double()
+        optimizer = ZOPrecondOptimizer(bowl.parameters())
+        train(optimizer, bowl, 5)
+        assert min(optimizer.curvature()) < 1e-8
+        return torch.cat(list(bowl.parameters()))
+
+    torch.testing.assert_close(trained(0.0), trained(1e-11), rtol=0, atol=1e-5)

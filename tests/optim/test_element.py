@@ -46,8 +46,9 @@ def test_a_round_estimates_the_diagonal(repeats):
         lambda x: ((x**2 - 4) ** 2).sum(),
         lambda x: (x - 3).abs().sum(),
         lambda x: (x**2).sum() + 0.01 * torch.sin(1e4 * x.sum()),
+        lambda x: (x**2).sum() + 0.01 * torch.sin(1e9 * x.sum()),
     ],
-    ids=["zero", "negative", "kinked", "noisy"],
+    ids=["zero", "negative", "kinked", "rippled", "noisy"],
 )
 @pytest.mark.filterwarnings("ignore:The loss has risen")
 def test_awkward_curvature_is_safe(loss):

@@ -138,7 +138,7 @@ def test_unused_weights_are_not_copied(monkeypatch):
     before = unused.clone()
     optimizer = ZOPrecondOptimizer([*model.parameters(), unused], lr=0)
     optimizer.step(closure)
-    assert optimizer.state_dict()["state"][0]["written"] == []
+    assert optimizer.state_dict()["state"][0]["parts"]["weights"]["written"] == []
     assert torch.equal(unused, before)
 
 

@@ -32,7 +32,7 @@ def test_a_tensor_of_large_weights_learns_beside_small_ones(dtype):
         return (large.float() / 100 - 1).square().mean(), (small.float() * 100 - 1).square().mean()
 
     train(ZOPrecondOptimizer([large, small]), lambda: sum(parts()), 200)
-    assert max(parts()) < 0.5
+    assert max(parts()) < 0.3
 
 
 @pytest.mark.usefixtures("either_path")

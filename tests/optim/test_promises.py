@@ -247,3 +247,10 @@ def test_any_real_scalar_will_do(convert):
     before = closure().item()
     train(ZOPrecondOptimizer(model.parameters()), lambda: convert(closure()), 25)
     assert closure().item() < 0.8 * before
+
+
+def test_buffers_made_under_inference_mode_move_once_a_step(build):
+    with torch.inference_mode():
+        model, closure = network(torch.float32, nn.BatchNorm1d(40))
+        build(model.parameters()).step(closure)
+    assert model[1].num_batches_tracked == 1

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from zo_precond import ZOPrecondOptimizer
 from zo_precond.optim.engine.exchange import Exchange
@@ -48,8 +49,8 @@ def test_state_does_not_grow_with_the_weights():
         optimizer = ZOPrecondOptimizer(model.parameters())
         optimizer.step(closure)
         (state,) = optimizer.state_dict()["state"].values()
-        del state["written"]
-        return sum(len(value) if isinstance(value, list) else 1 for value in state.values())
+        del state["parts"]["weights"]["written"]
+        return len(tree_leaves(state))
 
     assert numbers(100) == numbers(10_000) < 100
 

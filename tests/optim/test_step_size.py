@@ -2,17 +2,10 @@
 
 import pytest
 import torch
-from small_problems import flat, network, train
+from small_problems import flat, network, plain_direction, train
 from torch import nn
 
 from zo_precond import MeZO, ZOPrecondOptimizer
-from zo_precond.noise import Noise, derive_key, reference
-
-
-def plain_direction(size, step, number, distribution):
-    z = torch.zeros(1, size, dtype=torch.float64)
-    reference.combine(z, z, Noise((derive_key(0, step, 0, number),), (1.0,), distribution), 0)
-    return z[0]
 
 
 @pytest.mark.usefixtures("either_path")
@@ -156,7 +149,7 @@ def test_a_loss_made_of_steps_is_learnt():
         return (model(inputs).argmax(1) != inputs[:, :3].argmax(1)).float().mean()
 
     losses = train(ZOPrecondOptimizer(model.parameters()), errors, 100)
-    assert losses[-1] < 0.75 * losses[0]
+    assert losses[-1] < 0.5 * losses[0]
 
 
 @pytest.mark.filterwarnings("ignore:No probe changed")
@@ -173,8 +166,48 @@ def test_a_plateau_does_not_make_probes_wreck_a_large_model():
     assert 0.05 < max(sizes) < 0.1
 
 
-def test_probes_shrink_at_the_edge_of_the_domain():
+@pytest.mark.parametrize("alpha", ["auto", 1e-3])
+def test_probes_shrink_at_the_edge_of_the_domain(alpha):
     x = nn.Parameter(torch.full((200,), 1e-4))
     with pytest.warns(RuntimeWarning, match="skipped"):
-        train(ZOPrecondOptimizer([x]), lambda: (x - x.log()).mean(), 15)
+        train(ZOPrecondOptimizer([x], alpha=alpha), lambda: (x - x.log()).mean(), 15)
     assert (x - x.log()).mean() < 9.2
+
+
+def test_the_step_recovers_when_the_data_changes():
+    def fit(w, optimizer, target, steps):
+        for inputs, noise in zip(torch.randn(steps, 16, 50), torch.randn(steps, 16), strict=True):
+            outputs = inputs @ target + 0.3 * noise
+            optimizer.step(lambda x=inputs, y=outputs: (x @ w - y).square().mean())
+        return (w - target).square().sum().item()
+
+    first, second = torch.randn(2, 50) / 50**0.5
+    w = nn.Parameter(torch.zeros(50))
+    optimizer = ZOPrecondOptimizer([w], preconditioner="tensor")
+    fit(w, optimizer, first, 900)
+    twin = nn.Parameter(w.detach().clone())
+    anew = fit(twin, ZOPrecondOptimizer([twin], preconditioner="tensor"), second, 150)
+    assert fit(w, optimizer, second, 150) < 1.5 * anew
+
+
+def test_accuracy_is_learnt_in_a_thousand_passes():
+    def final_error():
+        inputs, layer = torch.randn(256, 10), nn.Linear(10, 2)
+        labels = inputs @ torch.randn(10) > 0
+        optimizer = ZOPrecondOptimizer(layer.parameters())
+        while optimizer.forward_passes < 1000:
+            error = optimizer.step(lambda: (layer(inputs).argmax(1) != labels).float().mean())
+        return error.item()
+
+    assert sum(final_error() for _ in range(4)) / 4 < 0.025
+
+
+@pytest.mark.parametrize("preconditioner", ["element", "tensor"])
+@pytest.mark.parametrize("factor", [1e200, 1e-200])
+def test_a_loss_whose_square_leaves_float64_trains(factor, preconditioner):
+    x = nn.Parameter(torch.ones(4, dtype=torch.float64))
+    optimizer = ZOPrecondOptimizer([x], preconditioner=preconditioner)
+    losses = train(optimizer, lambda: x.square().sum() * factor, 30)
+    assert losses[0] == 4 * factor
+    assert losses[-1] < 0.01 * losses[0]
+    assert optimizer.curvature() == pytest.approx([8 * factor], rel=0.3, abs=0)

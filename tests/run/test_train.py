@@ -11,7 +11,7 @@ from zo_precond.cli import main
 from zo_precond.finetune.config import load_config
 from zo_precond.finetune.tasks import Task
 from zo_precond.finetune.training.job import Job
-from zo_precond.finetune.training.optimizers import rate_factor
+from zo_precond.finetune.training.optimizers import build_optimizer, rate_factor
 
 
 def plain_scores(model_folder, rows):
@@ -92,12 +92,10 @@ def test_zero_steps_only_evaluate(job, train, tmp_path):
 
 
 def test_micro_batches_give_the_steps_of_the_whole_batch(job, train, tmp_path, monkeypatch):
-    assert train(tmp_path / "whole", "optimizer.preconditioner=none") == 0
+    assert train(tmp_path / "whole") == 0
     sizes, collate = set(), Task.collate
     monkeypatch.setattr(Task, "collate", lambda *a: sizes.add(len(a[1])) or collate(*a))
-    assert (
-        train(tmp_path / "split", "optimizer.preconditioner=none", "train.micro_batch_size=4") == 0
-    )
+    assert train(tmp_path / "split", "train.micro_batch_size=4") == 0
     assert max(sizes) == 4
     moved = distance(tmp_path / "whole/model", job.parent / "base")
     assert distance(tmp_path / "split/model", tmp_path / "whole/model") < 0.02 * moved
@@ -147,3 +145,13 @@ def test_tensorboard_gets_what_the_metrics_file_holds(train, tmp_path):
     losses = [row["loss"] for row in rows if "loss" in row]
     assert [event.value for event in events.Scalars("train/loss")] == pytest.approx(losses)
     assert [event.step for event in events.Scalars("validation/accuracy")] == [0, 4, 8]
+
+
+def test_under_version_2_setting_n_keeps_the_grouping_by_role(job):
+    def first_step(version):
+        config = load_config(job, [f"version={version}", "optimizer.N=4"])
+        parameters = [torch.nn.Parameter(torch.ones(3)) for _ in range(272)]
+        return build_optimizer(config, parameters, "batch").passes_in_next_step()
+
+    assert first_step(1) > 2 * 4 * 272
+    assert first_step(2) < 2 * 4 * 30 + 40

@@ -30,11 +30,8 @@ FSDP = {
     "FSDP_VERSION": "2",
     "FSDP_AUTO_WRAP_POLICY": "TRANSFORMER_BASED_WRAP",
 }
-# In float32 a nearly flat tensor's first curvature sample is mostly rounding, so runs that round
-# differently are compared with no preconditioner. test_own_loop.py compares it, in float64.
-SMOOTH = "optimizer.preconditioner=none"
-PLAIN = ["task.calibrate=false", SMOOTH]
-TEXT = ["task={kind: language_modeling}", SMOOTH]
+PLAIN = ["task.calibrate=false"]
+TEXT = ["task={kind: language_modeling}"]
 ANSWERS = "task={kind: question_answering, template: '{text}', answers_column: label}"
 
 
@@ -117,7 +114,7 @@ def test_fsdp(job, command, tmp_path, subtests):
         "labels": [*PLAIN, "train.micro_batch_size=2", "train.steps=5"],
         "coupled rows": ["task.calibrate=true", "train.steps=2"],
         "text": [*TEXT, "train.steps=3"],
-        "generation": [ANSWERS, SMOOTH, "task.max_new_tokens=2", "train.steps=1"],
+        "generation": [ANSWERS, "task.max_new_tokens=2", "train.steps=1"],
         "masked": [*PLAIN, f"model.name={masked}", "train.steps=1"],
         "t5": [*PLAIN, f"model.name={t5}", "train.steps=1"],
         "lora": [*PLAIN, "model.adapter=lora", "train.steps=3"],

@@ -1,7 +1,6 @@
 """Diagonal estimation from quadratic forms (Ye and Chang): oracles, estimators and bounds."""
 
 from zo_precond.estimation import bounds
-from zo_precond.estimation.blocks import estimate_block_traces
 from zo_precond.estimation.diagonal import (
     BudgetWarning,
     DiagonalEstimate,
@@ -14,6 +13,7 @@ from zo_precond.estimation.matrix_market import read_matrix_market
 from zo_precond.estimation.matrix_oracle import MatrixOracle
 from zo_precond.estimation.module_oracle import ModuleOracle
 from zo_precond.estimation.queries import NonFiniteOracleError
+from zo_precond.estimation.traces import estimate_block_traces
 
 __all__ = [
     "BudgetWarning",

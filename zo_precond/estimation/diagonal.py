@@ -98,18 +98,24 @@ class Algorithm1:
 
 def algorithm_2(runs: Sequence[Algorithm1], method: str) -> DiagonalEstimate:
     """g = the entry-wise median of g⁽¹⁾ … g⁽ᵀ⁾, which are T independent runs of Algorithm 1."""
-    variance = torch.stack([run.variance(method) for run in runs]).mean(dim=0) / len(runs)
-    if len(runs) > 2:
+    estimates = torch.stack([run.diagonal(method) for run in runs])
+    variances = torch.stack([run.variance(method) for run in runs])
+    return DiagonalEstimate(*median_of_runs(estimates, variances), sum(run.count for run in runs))
+
+
+def median_of_runs(estimates: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """The median of the rows of `estimates`, and its standard error."""
+    variance = variances.mean(dim=0) / len(estimates)
+    if len(estimates) > 2:
         variance *= math.pi / 2  # A median's variance over a mean's: the limit, from below.
-    median = _median([run.diagonal(method) for run in runs])
-    return DiagonalEstimate(median, variance.sqrt(), sum(run.count for run in runs))
+    return _median(estimates), variance.sqrt()
 
 
-def _median(estimates: list[Tensor]) -> Tensor:
+def _median(estimates: Tensor) -> Tensor:
     if len(estimates) == 1:
         return estimates[0]
     # torch.median would take the lower of the two middle values, which biases an even T.
-    ranked = torch.stack(estimates).sort(dim=0).values
+    ranked = estimates.sort(dim=0).values
     return (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
 
 
@@ -164,7 +170,7 @@ def estimate_diagonal(
     sampler = Sampler(oracle, dim, seed, dtype)
     runs = [Algorithm1(dim, with_error=False) for _ in range(check_count("repeats", repeats))]
     _extend(sampler, runs, check_num_samples(num_samples, method))
-    return _median([run.diagonal(method) for run in runs])
+    return _median(torch.stack([run.diagonal(method) for run in runs]))
 
 
 def estimate_diagonal_with_error(

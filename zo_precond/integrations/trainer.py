@@ -27,7 +27,8 @@ class ZOTrainer(Trainer):
 
     The optimizer is a `ZOPrecondOptimizer`, unless `optimizers` or `optimizer_cls_and_kwargs`
     gives another of this package's. Its `lr` is `args.learning_rate` where that was changed from
-    the default, which is meant for AdamW.
+    the default, which is meant for AdamW. `args.weight_decay` shrinks the weights as it would under
+    AdamW at that default.
 
     Args:
         train_mode: Train with dropout on, as `Trainer` does. By default the model is in
@@ -61,6 +62,7 @@ class ZOTrainer(Trainer):
         return ZOPrecondOptimizer, options
 
     def create_optimizer(self, model: nn.Module | None = None) -> Any:
+        is_new = self.optimizer is None
         optimizer = super().create_optimizer(model)
         if isinstance(optimizer, AcceleratedOptimizer):
             optimizer = optimizer.optimizer
@@ -71,6 +73,10 @@ class ZOTrainer(Trainer):
             )
         if optimizer._split != "batch":
             raise ValueError('Trainer gives each process its own rows: use split="batch".')
+        for group in optimizer.param_groups if is_new else ():
+            # A step takes lr·weight_decay of the weights, and args' decay is meant for AdamW's lr.
+            if group["lr"] and group["weight_decay"] == self.args.weight_decay:
+                group["weight_decay"] *= TrainingArguments.learning_rate / group["lr"]
         self.optimizer = _ClosureSupplier(optimizer, self._step)
         return self.optimizer
 

@@ -43,7 +43,7 @@ class MeZO(ZerothOrderOptimizer):
         super().__init__(params, defaults, process_group, split)
 
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
-        return 2
+        return 2 + WeightProbing.set_up_passes(state)
 
     def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
         alpha, weights = self.param_groups[0]["alpha"], passes.weights
@@ -51,5 +51,5 @@ class MeZO(ZerothOrderOptimizer):
         sizes, scales = visible(weights, [1.0] * len(weights), alpha, probing.floors)
         z = Direction(probing.settings.key(Purpose.DIRECTION, 0), sizes, "gaussian")
         ahead, behind = probing.losses([probing.at(z, 1.0), probing.at(z, -1.0)])
-        update = probing.update((ahead - behind) / (2 * alpha), scales, "gaussian")
+        update = probing.update((ahead - behind) / (2 * alpha) * passes.unit, scales, "gaussian")
         return (ahead + behind).item() / 2, update

@@ -26,7 +26,7 @@ from zo_precond.optim.preconditioners.element import (
     ElementPreconditioner,
     cost_warning,
 )
-from zo_precond.optim.preconditioners.tensor import TensorPreconditioner
+from zo_precond.optim.preconditioners.tensor import RolePreconditioner, TensorPreconditioner
 from zo_precond.optim.probing.base import Direction
 from zo_precond.optim.probing.weights.probing import WeightProbing
 
@@ -77,7 +77,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         lr: float = DEFAULT_LR,
         alpha: float | Literal["auto"] = "auto",
         num_samples: int | None = None,
-        preconditioner: Literal["auto", "tensor", "element", "none"] = "auto",
+        preconditioner: Literal["auto", "tensor", "role", "element", "none"] = "auto",
         seed: int = 0,
         *,
         directions: int = 8,
@@ -86,12 +86,19 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         process_group: Any = None,
         split: Split = "batch",
     ) -> None:
-        check_choice("preconditioner", preconditioner, ("auto", "tensor", "element", "none"))
+        check_choice(
+            "preconditioner", preconditioner, ("auto", "tensor", "role", "element", "none")
+        )
         if alpha != "auto":
             alpha = check_positive("alpha", alpha, hint=', or "auto"')
         if num_samples is not None:
             least = 3 if preconditioner == "element" else 1
             num_samples = check_count("num_samples", num_samples, least)
+        if preconditioner == "none" and (num_samples is not None or repeats != 1):
+            warnings.warn(
+                'num_samples and repeats do not apply: preconditioner="none" estimates nothing.',
+                stacklevel=2,
+            )
         defaults = {
             "lr": lr,
             "alpha": alpha,
@@ -115,6 +122,8 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         state, located = self._stored(), locate(self._parameters())
         weights = [located[index] for index in state.trained]
         known = self._method(weights, state).preconditioner.traces() if weights else {}
+        never_used = state.recall("weights").get("never_used") or ()
+        known = {i: trace * state.loss_unit for i, trace in known.items() if i not in never_used}
         return [known.get(weight.index) for weight in located]
 
     def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
@@ -150,7 +159,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
             trace_change = preconditioner.estimate(context)
         losses = probing.losses([centre, *ahead])
         differences = probing.second_differences(directions[:1]) if wants_trace else None
-        probe_size.observe(losses, differences, most)
+        probe_size.observe(losses, differences, most, passes.precision)
         if wants_rounding:
             probe_size.observe_rounding(
                 probing.second_differences(directions[:1], probe_size.SHORT)
@@ -158,11 +167,11 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
 
         # Move: by −lr·η·slope·Σ^½z along each direction, where η is about 1 / tr(ΣH).
         slopes = _differences(losses[1:], probing.losses([behind])) / alpha
-        loss = float(losses[0].mean())
+        loss, lr = float(losses[0].mean()), max(probing.settings.rates)
         seen.observe(loss, float(np.abs(losses[1:] - losses[0]).mean(axis=1).max()))
-        step_size.observe(loss)
+        step_size.observe(loss, lr)
         length = float(np.sqrt(np.square(slopes).mean(axis=1).sum()))
-        rate = step_size.rate(length, max(probing.settings.rates), probe_size, most)
+        rate = step_size.rate(length, lr, probe_size, most)
         update = probing.update(rate * slopes, scales)
 
         probe_size.trace *= trace_change
@@ -193,6 +202,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         return {
             "element": ElementPreconditioner,
             "tensor": TensorPreconditioner,
+            "role": RolePreconditioner,
             "none": Preconditioner,
         }[kind]
 
@@ -202,8 +212,8 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         passes = (
             1 + count + (count == 1 or probe_size.wants_trace()) + 2 * probe_size.wants_rounding()
         )
-        if not preconditioner.scales:  # Two more may go to finding weights that are read unseen.
-            passes += 2 * probe_size.MOST_FIRST_QUERIES + 2
+        if not preconditioner.scales:
+            passes += 2 * probe_size.MOST_FIRST_QUERIES + WeightProbing.set_up_passes(state)
         return passes + preconditioner.plan(seen)
 
     def _note_failure(self, passes: Passes, state: State) -> None:

@@ -32,8 +32,10 @@ class OptimizerConfig(Section):
         validation_alias=AliasChoices("num_samples", "N"),
         description="The number N of probes in a curvature estimate. Alias: `N`.",
     )
-    preconditioner: Literal["auto", "tensor", "element", "none"] | None = Field(
-        default=None, description="One curvature for each tensor, one for each weight, or none."
+    preconditioner: Literal["auto", "tensor", "role", "element", "none"] | None = Field(
+        default=None,
+        description="One curvature for each tensor, for each role of tensors, for each weight, "
+        "or none. Under version 2, setting N does not stop `tensor` from grouping by role.",
     )
     directions: int | None = Field(
         default=None, ge=1, description="Random directions probed on each batch."

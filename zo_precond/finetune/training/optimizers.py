@@ -7,6 +7,7 @@ from torch import Tensor
 
 from zo_precond import MeZO, ZOPrecondOptimizer
 from zo_precond.finetune.config import RunConfig
+from zo_precond.optim.preconditioners.element import LARGEST_AUTOMATIC
 from zo_precond.settings.errors import UserError
 
 Optimizer = ZOPrecondOptimizer | MeZO
@@ -16,6 +17,11 @@ def build_optimizer(config: RunConfig, parameters: Sequence[Tensor], split: str)
     kind = MeZO if config.optimizer.name == "mezo" else ZOPrecondOptimizer
     arguments = config.optimizer.arguments()
     arguments.update(seed=config.train.seed, split=split)
+    by_size = arguments.get("preconditioner", "auto") == "auto"
+    is_small = sum(parameter.numel() for parameter in parameters) <= LARGEST_AUTOMATIC
+    by_tensor = arguments.get("preconditioner") == "tensor" or (by_size and not is_small)
+    if config.version >= 2 and by_tensor and "num_samples" in arguments:
+        arguments["preconditioner"] = "role"
     try:
         return kind(parameters, **arguments)
     except ValueError as error:

@@ -42,6 +42,8 @@ class ProbeSize:
     # ReLUs swamp the second difference, and tr(ΣH) looks several times too large.
     SHARES: ClassVar = (0.004, 0.03)
     FEW_COORDINATES: ClassVar = 1000
+    # A discrete loss shows a slope only once probes have smoothed it over several levels.
+    DISCRETE_SHARE: ClassVar = 0.3
     ROUNDING_MULTIPLE: ClassVar = 4.0
     TRACE_MEMORY: ClassVar = 7
     FIRST_ALPHA: ClassVar = 1e-3
@@ -68,10 +70,12 @@ class ProbeSize:
         return least, most * (min(1.0, 4 / self._dim**0.25) if self.discrete else 1.0)
 
     def choose(self, least: float, most: float) -> float:
-        share, largest = self.SHARES
-        if not self.discrete:
-            share = min(largest, share * math.sqrt(max(1.0, self._dim / self.FEW_COORDINATES)))
-        return self.fixed or max(least, self.distance(self._wanted(share), most) * self.backoff)
+        if self.fixed:
+            return self.fixed * self.backoff
+        return max(least, self.automatic(most) * self.backoff)
+
+    def automatic(self, most: float) -> float:
+        return self.distance(self._wanted(), most)
 
     def distance(self, difference: float, most: float) -> float:
         """The length of probe whose second difference is `difference`."""
@@ -88,50 +92,67 @@ class ProbeSize:
             guess: What the preconditioner expects tr(ΣH) to be, if it has measured anything.
         """
         least, most = limits()
-        alpha = self.fixed or max(least, min(most, self.FIRST_ALPHA * self.backoff))
+        alpha = (self.fixed or 0) * self.backoff or max(
+            least, min(most, self.FIRST_ALPHA * self.backoff)
+        )
         if guess is not None and not self.fixed:
             self.trace, self.trace_samples = guess, 1
             alpha = self.choose(least, most)
         for number in range(self.MOST_FIRST_QUERIES):
-            difference = query(number, alpha)
-            if not difference and not self.fixed:
-                difference = self.SHARES[0] * self._loss.scale / 20
-            self._add_trace(difference / alpha**2)
-            better = self.fixed or self.choose(*limits())
+            # A difference far below the aim may be all rounding, and only says that α is too small.
+            unresolved = 0.0 if self.fixed else self._wanted() * self.backoff**2 / 20
+            self._add_trace(max(query(number, alpha), unresolved) / alpha**2)
+            better = self.choose(*limits())
             if not alpha / 4 < better < 4 * alpha:
                 self.trace_samples = 0
             elif self.trace_samples >= self.FIRST_SAMPLES:
                 return
             alpha = min(better, 10 * alpha)
 
-    def observe(self, losses: Losses, differences: Losses | None, most: float) -> None:
+    def observe(
+        self, losses: Losses, differences: Losses | None, most: float, precision: float
+    ) -> None:
         """Take in a step's losses, unperturbed first, and its second differences if it has any."""
         self.backoff **= 0.9
-        if not self._follow_discrete_loss(losses.mean(axis=1), most) and differences is not None:
-            self._add_trace(float(np.abs(differences).mean()) / self.alpha**2)
+        if (
+            not self._follow_discrete_loss(losses.mean(axis=1), most, precision)
+            and differences is not None
+        ):
+            difference = float(np.abs(differences).mean())
+            if not self.trace_samples and difference < 2 * self.rounding and self.alpha < most:
+                self.trace /= 4  # So α doubles, until curvature shows above the noise.
+            else:
+                self._add_trace(difference / self.alpha**2)
 
     def observe_rounding(self, differences: Losses) -> None:
         sample = float(np.abs(differences).mean())
         self.rounding += (0.4 if self.rounding else 1.0) * (sample - self.rounding)
+        if not self._loss.count and not self.fixed and self.alpha**2 * self.trace < 2 * sample:
+            self.trace_samples = 0  # The first samples were all noise.
 
-    def _follow_discrete_loss(self, losses: Losses, most: float) -> bool:
+    def _follow_discrete_loss(self, losses: Losses, most: float, precision: float) -> bool:
         """There a second difference is often zero however far the probes go, and α would run away.
 
-        So tr(ΣH) comes from the probes' own changes, and α settles where one climbs about a level.
+        So tr(ΣH) comes from the probes' own changes, as if the loss had a kink.
         """
-        self.discrete, spacing, change = level_spacing(losses.tolist())
+        spacing = level_spacing(losses.tolist(), precision)
+        self.discrete = spacing is not None
         if spacing is None:
             return False
         if spacing:
             self.rounding = max(self.rounding, spacing / 3)
-            self._add_trace(2 * change / self.alpha**2)
+            self._add_trace(2 * float(np.abs(losses[1:] - losses[0]).mean()) / self.alpha**2)
         else:
             self.trace /= 2
         # Once α can grow no more, a smaller trace would only lengthen the moves.
-        self.trace = max(self.trace, self._wanted(self.SHARES[0]) / max(most, self.alpha) ** 2)
+        self.trace = max(self.trace, self._wanted() / max(most, self.alpha) ** 2)
         return True
 
-    def _wanted(self, share: float) -> float:
+    def _wanted(self) -> float:
+        """The second difference to aim at."""
+        share, largest = self.SHARES
+        share = min(largest, share * math.sqrt(max(1.0, self._dim / self.FEW_COORDINATES)))
+        share = self.DISCRETE_SHARE if self.discrete else share
         return max(share * self._loss.scale, self.ROUNDING_MULTIPLE * self.rounding)
 
     def _add_trace(self, sample: float) -> None:

@@ -51,14 +51,16 @@ class StepSize:
     GAIN_GROWTH: ClassVar = 1.25
     GAIN_RANGE: ClassVar = (0.4, 16.0)
     BACKOFF_RECOVERY: ClassVar = 1.002
+    # A rise of this many times the batches' noise means new data, and the decay starts anew.
+    NEW_DATA_RISE: ClassVar = 1.5
 
     def __post_init__(self, loss: LossStatistics, dim: int) -> None:
         self._loss, self._dim = loss, dim
 
-    def observe(self, loss: float) -> None:
+    def observe(self, loss: float, lr: float) -> None:
         """Judge the last move by this step's loss."""
         self._update_gain(self._loss.last - loss)
-        self._watch_for_rise(loss)
+        self._watch_for_rise(loss, lr)
         self._credit_progress()
 
     def rate(self, length: float, lr: float, probe: ProbeSize, most: float) -> float:
@@ -66,7 +68,8 @@ class StepSize:
         if not length:
             return 0.0
         gain = max(1.0, self.gain)
-        radius = max(probe.alpha, probe.distance(self.TRUST_REGION * self._loss.scale, most))
+        radius = probe.distance(self.TRUST_REGION * self._loss.scale, most)
+        radius = max(radius, min(probe.alpha, probe.automatic(math.inf)))
         if not probe.discrete:  # There a short move would change nothing.
             share = max(self.LARGE_MODEL_RADIUS, math.sqrt(probe.FEW_COORDINATES / self._dim))
             radius *= min(1.0, gain * share)
@@ -97,22 +100,28 @@ class StepSize:
             self.total_predicted = max(0.0, self.total_predicted - credit)
             self.lowest_loss = seen.smoothed
 
-    def _watch_for_rise(self, loss: float) -> None:
-        """Halve the step when the smoothed loss climbs by more than batches explain."""
+    def _watch_for_rise(self, loss: float, lr: float) -> None:
+        """If the smoothed loss climbs by more than batches explain, blame the step or the data."""
         seen = self._loss
         rise = seen.smoothed - self.reference_loss
         margin = max(seen.noise, 0.1 * abs(self.reference_loss), 1e-3 * seen.largest_scale)
+        # A step that has decayed to half of the default is too short to be the cause.
+        is_short = lr * self._damping() < DEFAULT_LR / 2
         if seen.count < 10 or rise < 0:
             self.reference_loss = seen.smoothed
-        elif rise > margin:
+            return
+        if rise <= margin * (self.NEW_DATA_RISE if is_short else 1):
+            self.reference_loss += 0.02 * rise  # A lucky run of batches must not stand for ever.
+            self.backoff = min(1.0, self.backoff * self.BACKOFF_RECOVERY)
+            return
+        if is_short:
+            self.total_predicted, self.lowest_loss = 0.0, None
+        else:
+            self.backoff /= 2
             warnings.warn(
-                f"The loss has risen from {self.reference_loss:.4g} to {seen.smoothed:.4g} by step "
-                f"{seen.count}, so the step is halved. If this recurs, lower lr.",
+                f"The loss has risen after {seen.count} steps, so the step is halved. "
+                "If this recurs, lower lr.",
                 RuntimeWarning,
                 stacklevel=7,
             )
-            self.backoff /= 2
-            self.reference_loss = seen.smoothed = max(seen.smoothed, loss)
-        else:
-            self.reference_loss += 0.02 * rise  # A lucky run of batches must not stand for ever.
-            self.backoff = min(1.0, self.backoff * self.BACKOFF_RECOVERY)
+        self.reference_loss = seen.smoothed = max(seen.smoothed, loss)

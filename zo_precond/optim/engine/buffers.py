@@ -24,16 +24,18 @@ class Buffers:
         for name, buffer in module._buffers.items():
             if buffer is None or name in module._non_persistent_buffers_set:
                 continue
-            if torch.nn.parameter.is_lazy(buffer) or buffer.is_inference():
+            if torch.nn.parameter.is_lazy(buffer):
                 continue
             if buffer.numel() > _LARGEST_BUFFER[module.training]:
-                self._watched.append((module, name, buffer._version))
+                if not buffer.is_inference():  # Those count no versions.
+                    self._watched.append((module, name, buffer._version))
             elif buffer.layout == torch.strided and 0 not in buffer.stride():
                 self._saved.append((module, name, buffer, buffer.clone()))
 
     def restore(self) -> None:
         for module, name, buffer, copy in self._saved:
-            module._buffers[name] = buffer.copy_(copy)
+            with torch.inference_mode(buffer.is_inference()), torch.no_grad():
+                module._buffers[name] = buffer.copy_(copy)
 
     def changed(self) -> bool:
         """Whether any buffer now differs from its copy."""

@@ -21,8 +21,9 @@ _STEPS_BETWEEN_CHECKS = 32
 class Observed(NamedTuple):
     """What only this process knows, and all must agree on."""
 
-    passes: int = 0
-    called_a_module: bool = False
+    passes: int
+    called_a_module: bool
+    unused: set[int]
 
 
 class Exchange:
@@ -31,6 +32,7 @@ class Exchange:
     Attributes:
         passes: The first process's count of passes at the last exchange, which all go by.
         stops: Whether any process has asked to stop.
+        unused: The parameters that no process has read.
     """
 
     def __init__(
@@ -47,6 +49,8 @@ class Exchange:
         self._wants_to_stop = wants_to_stop
         self.passes = 0
         self.stops = False
+        self.unused: set[int] = set()
+        self._indices = [weight.index for weight in weights]
         self._group = group
         self._processes = distributed.get_world_size(group) if joined else 1
         self._rank = distributed.get_rank(group) if joined else 0
@@ -73,6 +77,7 @@ class Exchange:
         values = [0.0 if loss is None else float(next(arrived)) for loss in losses]
         if self._processes == 1:
             self.passes, self.stops = seen.passes, self._wants_to_stop()
+            self.unused = set(seen.unused)
             return np.array(values)[:, None]
 
         # An empty shard's mean is often NaN, and must count for nothing.
@@ -80,8 +85,10 @@ class Exchange:
         counted = seen.passes if self._rank == 0 else 0
         view = int(seen.called_a_module)
         checksums = [zlib.crc32(repr(self._settings).encode()), self._fingerprint, view]
-        message = self._sum([*weighted, self._share, counted, self._wants_to_stop(), *checksums])
-        *sums, shares, passes, stops = message[: -len(checksums)]
+        message = self._sum(
+            [*weighted, self._share, counted, self._wants_to_stop(), not seen.unused, *checksums]
+        )
+        *sums, shares, passes, stops, use_all = message[: -len(checksums)]
         totals = message[-len(checksums) :]
         for checksum, total, problem in zip(checksums, totals, _DISAGREEMENTS, strict=True):
             if total != self._processes * checksum:
@@ -89,6 +96,10 @@ class Exchange:
         if shares == 0:
             raise ValueError("Every process passed weight=0: the step has no rows.")
         self.passes, self.stops = int(passes), stops > 0
+        self.unused = set()
+        if not use_all:
+            readers = self._sum([index not in seen.unused for index in self._indices])
+            self.unused = {i for i, count in zip(self._indices, readers, strict=True) if not count}
         return np.array(sums)[:, None] / (1.0 if self._splits_probes else shares)
 
     def _sum(self, numbers: Sequence[float]) -> list[float]:

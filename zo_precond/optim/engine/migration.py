@@ -35,19 +35,27 @@ _PARTS = {
 
 def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     """Version 1 kept everything in one flat mapping."""
+    old = {"priorities": [], "lowest_loss": None} | old  # The first states had neither.
     parts = {
         part: {name: old[was] for name, was in names.items()} for part, names in _PARTS.items()
     }
+    parts["weights"] |= {"hidden": old["written"] or [], "never_used": []}
     parts["preconditioner"] = _preconditioner(old)
     kept = {name: old[name] for name in ("stream_version", "trained", *_COUNTS)}
-    return kept | {"version": 2, "parts": parts}
+    return kept | {"version": 2, "loss_unit": 1.0, "parts": parts}
 
 
 def _preconditioner(old: dict[str, Any]) -> dict[str, Any]:
-    names = ["scales"]
-    if old["blocks"]:
-        names += ["priorities", "blocks", "curvatures", "evidence", "samples", "probe_sizes"]
-        names += ["next_refresh"]
-    elif old["refreshes"]:
-        names += ["curvatures", "evidence", "refreshes", "next_refresh"]
-    return {name: old[name] for name in names}
+    if not old["blocks"]:
+        by_element = ["curvatures", "evidence", "refreshes", "next_refresh"]
+        return {name: old[name] for name in ["scales", *by_element * bool(old["refreshes"])]}
+    # A block's trace was that of all its tensors together, and had no spread.
+    traces = [trace / old["blocks"].count(block) for block, trace in enumerate(old["curvatures"])]
+    rest = zip(traces, old["evidence"], old["samples"], old["probe_sizes"], strict=True)
+    return {
+        "scales": old["scales"],
+        "priorities": old["priorities"] or [1.0] * len(old["blocks"]),
+        "block_of": old["blocks"],
+        "estimates": [[trace, trace * trace, *others] for trace, *others in rest],
+        "next_rescale": old["next_refresh"],
+    }

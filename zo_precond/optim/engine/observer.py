@@ -5,7 +5,7 @@ from typing import Any
 from torch.nn import Module
 
 from zo_precond.optim.engine.buffers import Buffers
-from zo_precond.optim.engine.shards import reshard
+from zo_precond.optim.engine.shards import is_shard_unit, reshard
 
 
 class Observer:
@@ -26,6 +26,17 @@ class Observer:
     def reshard(self) -> None:
         for module in self.modules.values():
             reshard(module)
+
+    def idle_shards(self) -> set[int]:
+        """The ids of the parameters in FSDP2's units that no pass has entered."""
+        units = {
+            unit
+            for module in self.modules.values()
+            for unit in module.modules()
+            if is_shard_unit(unit)
+        }
+        idle = [unit for unit in units if self.modules.keys().isdisjoint(map(id, unit.modules()))]
+        return {id(parameter) for unit in idle for parameter in unit.parameters()}
 
     def parameter_names(self) -> dict[int, str]:
         """By the parameters' ids, each within the outermost module that was called."""

@@ -1,5 +1,6 @@
 """The forward passes of one step: each runs the same closure from the same starting point."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -30,17 +31,21 @@ class Passes:
 
     Attributes:
         count: The passes that the job has made in this step.
+        unused: The parameters that this process has not been seen to read.
+        unit: A power of two that divides all losses, so that none of their squares overflows.
         cleanup: What a way of probing must undo at the step's end, however that comes.
         received: The losses that have arrived, finite or not.
     """
 
     def __init__(
-        self, closure: Callable[[], Any], weights: Sequence[Weight], exchange: Exchange
+        self, closure: Callable[[], Any], weights: Sequence[Weight], exchange: Exchange, unit: float
     ) -> None:
+        self.unit = unit
         self.weights = weights
         self.exchange = exchange
         self.observer = Observer()
         self.count = 0
+        self.unused = {weight.index for weight in weights}
         self.cleanup = ExitStack()
         self.received: list[Losses] = []
         self.loss_like = torch.zeros(())
@@ -81,13 +86,20 @@ class Passes:
     def losses(self, numbers: Sequence[int]) -> Losses:
         """Wait for all passes so far. Raises `NonFiniteLoss` if any of them has failed."""
         if self._pending:
-            observed = Observed(self.count, bool(self.observer.modules))
+            observed = Observed(self.count, bool(self.observer.modules), self.unused)
             arrived = self.exchange.settle(self._pending, observed)
             self.received += list(arrived)
             self._pending = []
             if not np.isfinite(arrived).all():
                 raise NonFiniteLoss
-        return np.array([self.received[number] for number in numbers])
+            self.unit = self.unit or _unit_for(float(np.abs(arrived[0]).mean()))
+        return np.array([self.received[number] for number in numbers]) / self.unit
+
+    @property
+    def precision(self) -> float:
+        """The relative spacing of the numbers that the closure returns."""
+        dtype = self.loss_like.dtype
+        return torch.finfo(dtype).eps if dtype.is_floating_point else 0.0
 
     @property
     def distinct(self) -> int:
@@ -121,3 +133,8 @@ class Passes:
             if buffers is not None:
                 buffers.restore()
             streams.restore()
+
+
+def _unit_for(size: float) -> float:
+    """1 for any loss of an ordinary size."""
+    return 2.0 ** (int(math.log2(size) / 64) * 64) if size else 1.0

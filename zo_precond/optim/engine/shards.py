@@ -46,8 +46,12 @@ def take_from_whole(parameter: Any, places: Tensor) -> Tensor:
     return taken
 
 
-def reshard(module: torch.nn.Module) -> None:
-    """FSDP2 keeps the root's gathered weights after a forward pass; they would go stale."""
+def is_shard_unit(module: torch.nn.Module) -> bool:
     fsdp = sys.modules.get("torch.distributed.fsdp")
-    if fsdp is not None and isinstance(module, fsdp.FSDPModule):
+    return fsdp is not None and isinstance(module, fsdp.FSDPModule)
+
+
+def reshard(module: Any) -> None:
+    """FSDP2 keeps the root's gathered weights after a forward pass; they would go stale."""
+    if is_shard_unit(module):
         module.reshard()

@@ -1,7 +1,11 @@
 """All that an optimizer remembers between steps."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
+
+from torch import Tensor
 
 from zo_precond.noise import STREAM_VERSION
 from zo_precond.optim.engine.migration import from_version_1
@@ -22,6 +26,9 @@ class State:
     flat_in_a_row: int = 0
     trained: list[int] = field(default_factory=list)
     """The indices of the parameters that are not frozen."""
+    shapes: list[list[int]] = field(default_factory=list)
+    loss_unit: float = 0.0
+    """What losses are divided by, once the first has been seen."""
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
     """What the probing, the preconditioner and each controller remember, under its own name."""
 
@@ -38,6 +45,22 @@ class State:
         if stored["version"] == 1:
             stored = from_version_1(stored)
         return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+
+    def check_fits(self, parameters: Sequence[Tensor]) -> None:
+        """Refuse the state of another model."""
+        found = [list(parameters[i].shape) for i in self.trained if i < len(parameters)]
+        # A state of format 1 has no shapes, but it may have a number for each weight.
+        counts = (0, len(self.trained), sum(map(math.prod, found)))
+        if len(found) < len(self.trained) or (
+            not self.shapes and len(self.recall("preconditioner").get("scales", ())) not in counts
+        ):
+            raise ValueError("This state_dict is of a model with another number of weights.")
+        for index, was, now in zip(self.trained, self.shapes, found, strict=False):
+            if was != now:
+                raise ValueError(
+                    f"This state_dict is of another model: parameter {index} had the shape "
+                    f"{tuple(was)}, and here it has {tuple(now)}."
+                )
 
     def recall(self, name: str) -> dict[str, Any]:
         return self.parts.get(name, {})

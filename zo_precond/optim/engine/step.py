@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -71,10 +72,13 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         groups = state_dict["param_groups"]
         first = next((key for group in groups for key in group["params"]), None)
-        State.read(state_dict["state"].get(first))
+        state = State.read(state_dict["state"].get(first))
         if ("preconditioner" in groups[0]) != ("preconditioner" in self.defaults):
             raise ValueError(f"This state_dict was not saved by {type(self).__name__}.")
-        super().load_state_dict(state_dict)
+        state.check_fits(self._parameters())
+        # Torch would cast the state's tensors to the first parameter's dtype.
+        super().load_state_dict(state_dict | {"state": {}})
+        self._store(state)
 
     @property
     def forward_passes(self) -> int:
@@ -114,7 +118,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         located = locate(self._parameters())
         weights = _trained(located)
         state = self._state_for(weights)
-        passes = Passes(closure, weights, self._exchange(share, weights, state))
+        passes = Passes(closure, weights, self._exchange(share, weights, state), state.loss_unit)
         try:
             with passes.running():
                 loss, update = self._probe(passes, state)
@@ -122,12 +126,12 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             return self._skip(passes)
         finally:
             self.phase = "step"
-        state.skipped_in_a_row = 0
+        state.skipped_in_a_row, state.loss_unit = 0, passes.unit
         _watch_for_flat_loss(passes, state)
         with uninterrupted():
             write_updates(located, [update])
             self._commit(state, passes.exchange, update)
-        return _like(passes.loss_like, loss)
+        return _like(passes.loss_like, loss * passes.unit)
 
     def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
         """The loss, and the change to make. `state` is a copy, kept only if the step succeeds."""
@@ -168,10 +172,13 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         """A copy of the state. When other parameters are trained, only its counts carry over."""
         state = self._stored()
         trained = [weight.index for weight in weights]
+        shapes = [list(weight.parameter.shape) for weight in weights]
         if state.trained == trained:
-            return state
+            return replace(state, shapes=shapes)
         counts = ("step", "forward_passes", "curvature_passes", "skipped_in_a_row")
-        return State(trained=trained, **{name: getattr(state, name) for name in counts})
+        return State(
+            trained=trained, shapes=shapes, **{name: getattr(state, name) for name in counts}
+        )
 
     def _commit(self, state: State, exchange: Exchange, update: Update | None) -> None:
         state.step += 1

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 from zo_precond.optim.control.loss_statistics import LossStatistics
 from zo_precond.optim.control.probe_size import ProbeSize
 from zo_precond.optim.engine.update import Purpose, Scale
 from zo_precond.optim.engine.weights import Weight
+from zo_precond.optim.probing.base import Sizes
 from zo_precond.optim.probing.weights.resolution import visible
 
 
@@ -62,9 +61,7 @@ class Preconditioner:
         """Σ^½, by tensor."""
         return self.scales
 
-    def sizes(
-        self, context: Context, alpha: float
-    ) -> tuple[dict[int, float | Tensor], list[Scale]]:
+    def sizes(self, context: Context, alpha: float) -> tuple[Sizes, list[Scale]]:
         """The sizes of a probe along α·Σ^½z, and the scales of the move that goes with it."""
         return visible(self._weights, self.roots(), alpha, context.probing.floors)
 

@@ -69,7 +69,8 @@ class ElementPreconditioner(Preconditioner):
         return {index: sum(self.curvatures[span]) for index, span in spans}
 
     def estimate(self, context: Context) -> float:
-        if not self.plan(context.loss):
+        # The second differences of a discrete loss show its levels, and no curvature.
+        if not self.plan(context.loss) or context.probe_size.discrete:
             return 1.0
         spacing = _FIRST_SPACING * _SPACING_GROWTH ** min(self.refreshes, 100)
         steps = min(_WIDEST_SPACING, spacing) * self._round_passes / self._budget.step_passes

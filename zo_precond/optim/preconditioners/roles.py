@@ -1,4 +1,4 @@
-"""Which tensors share a curvature estimate."""
+"""What tensors' names say, with nothing measured: which are alike, and which learn most."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -6,6 +6,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from zo_precond.optim.engine.weights import Weight
 
 MOST_BLOCKS = 30
+_FIRST_TENSOR = 0.1
+_BIAS = 5.0
 
 
 def group_by_role(weights: Sequence[Weight], names: Mapping[int, str]) -> list[int]:
@@ -33,3 +35,19 @@ def group_by_role(weights: Sequence[Weight], names: Mapping[int, str]) -> list[i
         if len(numbers) <= MOST_BLOCKS:
             break
     return [numbers[key] for key in keys]
+
+
+def priorities(weights: Sequence[Weight], names: Mapping[int, str]) -> list[float]:
+    """A factor on each tensor's Σ: it grows from the input to the output, and favours biases.
+
+    For the same curvature, the gradients of late layers and of biases agree better from one batch
+    to the next. Forward passes cannot measure that at any bearable cost. `names` is in the model's
+    own order, which parameter groups do not change.
+    """
+    if len(names) <= MOST_BLOCKS:
+        return [1.0] * len(weights)
+    factors = {
+        key: (_FIRST_TENSOR + place / (len(names) - 1)) * (_BIAS if name.endswith("bias") else 1.0)
+        for place, (key, name) in enumerate(names.items())
+    }
+    return [factors.get(id(weight.parameter), 1.0) for weight in weights]

@@ -2,198 +2,235 @@
 
 import math
 import statistics
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
+from typing import ClassVar, NamedTuple
 
-from torch import Tensor
-
+from zo_precond.estimation.traces import estimate_traces
 from zo_precond.optim.control.loss_statistics import LossStatistics
 from zo_precond.optim.engine.update import Scale
 from zo_precond.optim.preconditioners.base import Context, Preconditioner
-from zo_precond.optim.preconditioners.priorities import priorities
-from zo_precond.optim.preconditioners.roles import MOST_BLOCKS, group_by_role
-from zo_precond.optim.probing.base import Direction
+from zo_precond.optim.preconditioners.roles import MOST_BLOCKS, group_by_role, priorities
+from zo_precond.optim.probing.base import Direction, Sizes
 from zo_precond.optim.probing.weights.resolution import spare_the_stiff, visible
 
-# Second differences, as shares of the loss: the one that a probe is sized for, one that is past the
-# quadratic range, and the least that a probe as large as a tensor's weights is taken to give.
-_TARGET = 0.05
-_SATURATED = 2.0
-_FLATTEST = 0.002
-# The first probe's size, as a share of the tensor's weights.
-_FIRST_SIZE = 0.05
-_LARGEST_GROWTH = 8.0
-# With no N given, a block is queried again in the early steps only if its probe was this far from
-# the size that its answer calls for: Σ bears estimates that are off by a factor of several.
-_MISSIZED = 2.5
-_MOST_EARLY_SAMPLES = 3
-_EARLY_STEPS = 7
-_QUERIES_PER_EARLY_STEP = 4
-_STEPS_BETWEEN_QUERIES = 10
-_MEMORY = 3
+
+class Block(NamedTuple):
+    """The running estimate of tr H for each tensor of one block."""
+
+    mean: float = 0.0
+    mean_square: float = 0.0
+    evidence: float = 0.0
+    """The sum of the squared sizes of the probes behind it: rounding drowns the small ones."""
+    queries: int = 0
+    probe_size: float = 0.0
+    """That of the last query."""
 
 
 @dataclass
 class TensorPreconditioner(Preconditioner):
-    """With N given, every tensor gets N queries at the start.
-
-    Otherwise tensors of one role share theirs, and all but the first are spread over the early
-    steps. Either way the blocks are then queried in turn, for as long as training goes on.
-    """
+    """Each block of tensors gets N queries when it is first used, and then more in turn."""
 
     priorities: list[float] = field(default_factory=list)
-    blocks: list[int] = field(default_factory=list)
-    curvatures: list[float] = field(default_factory=list)
-    evidence: list[float] = field(default_factory=list)
-    samples: list[int] = field(default_factory=list)
-    probe_sizes: list[float] = field(default_factory=list)
-    next_refresh: int = 0
+    block_of: list[int] = field(default_factory=list)
+    estimates: list[list[float]] = field(default_factory=list)
+    """A `Block` for each block, as a plain list."""
+    next_rescale: int = 0
 
-    def start(self, context: Context) -> float | None:
-        super().start(context)
-        names = context.probing.passes.observer.parameter_names()
-        self.priorities = priorities(self._weights, names)
-        if self._budget.num_samples is None:
-            self.blocks = group_by_role(self._weights, names)
-        else:
-            self.blocks = list(range(len(self._weights)))
-        count = max(self.blocks) + 1
-        self.curvatures, self.evidence, self.probe_sizes = ([0.0] * count for _ in range(3))
-        self.samples = [0] * count
-        for _ in range(self._budget.num_samples or 1):
-            self._query(context, range(count))
-        self._rescale(context)
-        return sum(s * s * t for s, t in zip(self.scales, self._traces(), strict=True))
-
-    def estimate(self, context: Context) -> float:
-        age = context.loss.count
-        blocks = self._due(context.loss)
-        if blocks:
-            self._query(context, blocks)
-            # Each change of Σ costs room in the step log, so late ones wait for each other.
-            if age >= self.next_refresh or len(blocks) > 1:
-                self.next_refresh = age + min(200, age // 4)
-                return self._rescale(context)
-        return 1.0
+    # Second differences, as shares of the loss: the one that a probe is sized for, one past the
+    # quadratic range, and the least that a probe as large as a tensor's weights is taken to give.
+    TARGET: ClassVar = 0.05
+    SATURATED: ClassVar = 2.0
+    FLATTEST: ClassVar = 0.002
+    # The first probe's size as a share of the tensor's weights, and the most that the next grows.
+    FIRST_SIZE: ClassVar = 0.05
+    LARGEST_GROWTH: ClassVar = 8.0
+    # With no N given, a block gets one query, and more in the first steps only if its probe was
+    # this far from the right size: Σ bears estimates that are off by a factor of several.
+    MISSIZED: ClassVar = 2.5
+    BLOCKS_IN_A_STEP: ClassVar = 4
+    STEPS_BETWEEN_QUERIES: ClassVar = 10
 
     def plan(self, loss: LossStatistics) -> int:
         if self.scales:
-            return 2 * len(self._due(loss))
-        if self._budget.num_samples is None:
-            return 2 * min(len(self._weights), MOST_BLOCKS)
-        return 2 * self._budget.num_samples * len(self._weights)
+            blocks = len(self._unmeasured()[: self.BLOCKS_IN_A_STEP])
+        else:
+            blocks = min(
+                len(self._weights), MOST_BLOCKS if self._shares_roles else len(self._weights)
+            )
+        queries = blocks * (self._budget.num_samples or 1) + len(self._due(loss))
+        return 2 * self._budget.repeats * queries
 
-    def sizes(
-        self, context: Context, alpha: float
-    ) -> tuple[dict[int, float | Tensor], list[Scale]]:
+    def start(self, context: Context) -> float | None:
+        super().start(context)
+        weights, names = self._weights, context.probing.passes.observer.parameter_names()
+        self.priorities = priorities(weights, names)
+        self.block_of = (
+            group_by_role(weights, names) if self._shares_roles else [*range(len(weights))]
+        )
+        self.estimates = [list(Block())] * (max(self.block_of) + 1)
+        self._measure_anew(context, len(self.estimates))
+        self._rescale(context)
+        used = (weight.index not in context.probing.unused for weight in weights)
+        return (
+            _total(self.scales, [u * t for u, t in zip(used, self._traces(), strict=True)]) or None
+        )
+
+    def estimate(self, context: Context) -> float:
+        step, due = context.loss.count, self._due(context.loss)
+        is_new = step > 0 and self._measure_anew(context, self.BLOCKS_IN_A_STEP)
+        self._query(context, due, 1)
+        # Each change of Σ costs room in the step log, so late ones wait for each other.
+        if is_new or len(due) > 1 or (due and step >= self.next_rescale):
+            self.next_rescale = step + min(200, step // 4)
+            return self._rescale(context)
+        return 1.0
+
+    def sizes(self, context: Context, alpha: float) -> tuple[Sizes, list[Scale]]:
         least, _ = context.probing.alpha_range(self.scales)
         traces = [trace / context.loss.scale for trace in self._traces()]
         scales, floors = spare_the_stiff(self.scales, traces, context.probing.floors, least)
         return visible(self._weights, scales, alpha, floors)
 
     def traces(self) -> dict[int, float]:
-        return {w.index: trace for w, trace in zip(self._weights, self._traces(), strict=False)}
+        known = zip(self._weights, self.block_of, self._traces(), strict=False)
+        return {w.index: trace for w, block, trace in known if self._block(block).queries}
+
+    @property
+    def _shares_roles(self) -> bool:
+        return self._budget.num_samples is None
+
+    @property
+    def _window(self) -> int:
+        """The queries that a running estimate stands for."""
+        return max(4, self._budget.num_samples or 0)
+
+    def _block(self, block: int) -> Block:
+        return Block(*self.estimates[block])  # type: ignore[arg-type]
+
+    def _members(self, block: int) -> list[int]:
+        return [place for place, own in enumerate(self.block_of) if own == block]
+
+    def _in_use(self, context: Context, block: int) -> int:
+        indices = {self._weights[place].index for place in self._members(block)}
+        return len(indices - context.probing.unused)
+
+    def _magnitude(self, block: int) -> float:
+        """√(estimate² + error²), which tends to |tr H|. A third of single queries are negative."""
+        mean, mean_square, _, queries, _ = self._block(block)
+        variance = max(0.0, mean_square - mean * mean) / max(1, min(queries, self._window) - 1)
+        return math.sqrt(mean * mean + variance)
 
     def _traces(self) -> list[float]:
-        members = Counter(self.blocks)
-        return [self.curvatures[block] / members[block] for block in self.blocks]
+        magnitudes = [self._magnitude(block) for block in range(len(self.estimates))]
+        return [magnitudes[block] for block in self.block_of]
+
+    def _unmeasured(self) -> list[int]:
+        return [block for block in range(len(self.estimates)) if not self._block(block).queries]
+
+    def _measure_anew(self, context: Context, most: int) -> bool:
+        """Give N queries to blocks that are in use for the first time. Returns whether any is."""
+        if blocks := self._unmeasured():
+            context.probing.losses([context.probing.at()])  # This settles what is in use.
+            blocks = [block for block in blocks if self._in_use(context, block)][:most]
+        self._query(context, blocks, 1)  # Its answer sizes the others.
+        self._query(context, blocks, (self._budget.num_samples or 1) - 1)
+        return bool(blocks)
 
     def _due(self, loss: LossStatistics) -> list[int]:
-        if loss.count == 0:
-            return []
-        if self._budget.num_samples is None and (unsure := _unsure(self, loss)):
-            return unsure[:_QUERIES_PER_EARLY_STEP]
-        if loss.count % _STEPS_BETWEEN_QUERIES:
-            return []
-        return [loss.count // _STEPS_BETWEEN_QUERIES % len(self.samples)]
+        measured = [block for block in range(len(self.estimates)) if self._block(block).queries]
+        if self._budget.num_samples is None and 0 < loss.count <= 7:
+            early = [b for b in measured if self._block(b).queries < 3 and self._missized(b, loss)]
+            return sorted(early, key=lambda b: self._block(b).queries)[: self.BLOCKS_IN_A_STEP]
+        turn, wait = divmod(loss.count, self.STEPS_BETWEEN_QUERIES)
+        return [measured[turn % len(measured)]] if measured and turn and not wait else []
 
-    def _query(self, context: Context, blocks: Sequence[int]) -> None:
-        """One more sample of each block's trace."""
-        state = self
-        sizes, directions = [], []
-        for block in blocks:
-            members = [place for place, own in enumerate(state.blocks) if own == block]
-            size = _probe_size(self, context, block, members)
-            sizes.append(size)
-            confined = {self._weights[place].index: size for place in members}
-            directions.append(Direction(context.key(state.samples[block]), confined))
-        differences = context.probing.second_differences(directions)[:, 0].tolist()
-        memory = max(_MEMORY, (self._budget.num_samples or 0) - 1)
-        curvatures, evidence = list(state.curvatures), list(state.evidence)
-        samples, probe_sizes = list(state.samples), list(state.probe_sizes)
-        for block, size, difference in zip(blocks, sizes, differences, strict=True):
-            # Magnitudes, as a third of the samples are negative; weighted by size², as rounding
-            # drowns the small probes.
-            difference = abs(difference)
-            if (
-                not difference and context.probe_size.fixed is None
-            ):  # The probe may have been too small.
-                difference = _TARGET * context.loss.scale / _MISSIZED**3
-            earlier = min(evidence[block], min(samples[block], memory) * size**2)
-            total = earlier + size**2
-            curvatures[block] = (earlier * curvatures[block] + difference) / total
-            saturated = (
-                context.probe_size.fixed is None and difference > _SATURATED * context.loss.scale
-            )
-            evidence[block] = 0.0 if saturated else total
-            samples[block] += 1
-            probe_sizes[block] = size
-        state.curvatures, state.evidence = curvatures, evidence
-        state.samples, state.probe_sizes = samples, probe_sizes
+    def _missized(self, block: int, loss: LossStatistics) -> bool:
+        trace = self._magnitude(block) * len(self._members(block))
+        share = trace * self._block(block).probe_size ** 2 / loss.scale
+        return not self.MISSIZED**-2 < share / self.TARGET < self.MISSIZED**2
+
+    def _query(self, context: Context, blocks: Sequence[int], count: int) -> None:
+        """Add `count` queries to the estimate of each of `blocks`."""
+        if not blocks or not count:
+            return
+        sizes = {block: self._probe_size(context, block) for block in blocks}
+        confined = {
+            block: {self._weights[place].index: size for place in self._members(block)}
+            for block, size in sizes.items()
+        }
+
+        def oracle(queries: list[tuple[int, int]]) -> list[float]:
+            directions = [Direction(key, confined[block]) for block, key in queries]
+            return context.probing.second_differences(directions)[:, 0].tolist()
+
+        seed = context.key(context.probing.passes.next_number)
+        found = estimate_traces(oracle, blocks, count, repeats=self._budget.repeats, seed=seed)
+        self.estimates = list(self.estimates)
+        for block, difference, error in zip(
+            blocks, found.trace.tolist(), found.standard_error.tolist(), strict=True
+        ):
+            if members := self._in_use(context, block):
+                old, size = self._block(block), sizes[block]
+                earlier = min(old.evidence, min(old.queries, self._window - 1) * size**2)
+                evidence = earlier + count * size**2
+                kept, unit = earlier / evidence, size**2 * members
+                spread = (error / unit) ** 2 * (count - 1) if count > 1 else 0.0
+                saturated = abs(difference) > self.SATURATED * context.loss.scale
+                self.estimates[block] = [
+                    kept * old.mean + (1 - kept) * difference / unit,
+                    kept * old.mean_square + (1 - kept) * ((difference / unit) ** 2 + spread),
+                    0.0 if saturated else evidence,
+                    old.queries + count,
+                    size,
+                ]
+
+    def _probe_size(self, context: Context, block: int) -> float:
+        probing, loss, probe = context
+        members, known = self._members(block), self._block(block)
+        ceiling = max(probing.ceilings[place] for place in members)
+        if probe.fixed:
+            size, share = probe.fixed * self.scales[members[0]], self.SATURATED / 2
+        elif known.queries:
+            size, share = min(ceiling, self.LARGEST_GROWTH * known.probe_size), self.TARGET
+        else:
+            size, share = self.FIRST_SIZE * ceiling, self.TARGET
+        if trace := self._magnitude(block) * len(members):
+            size = min(size, math.sqrt(share * loss.scale / trace))
+        floor = statistics.median(probing.floors[place] for place in members)
+        return max(size * probe.backoff, floor)
 
     def _rescale(self, context: Context) -> float:
-        state = self
+        """Set Σ^½ to a root mean square of 1. Returns the factor by which tr(ΣH) changes."""
         # A tensor that looks flat must not be moved by more than its own size.
-        least = [
-            _FLATTEST * context.loss.scale / ceiling**2 for ceiling in context.probing.ceilings
+        least = [self.FLATTEST * context.loss.scale / size**2 for size in context.probing.ceilings]
+        traces = list(map(max, self._traces(), least))
+        known = [self._block(block).queries > 0 for block in self.block_of]
+        damping = statistics.median_low(compress(traces, known) if any(known) else traces)
+        traces = [
+            trace if is_known else damping for trace, is_known in zip(traces, known, strict=True)
         ]
-        traces = [max(pair) for pair in zip(self._traces(), least, strict=True)]
-        damping = statistics.median_low(traces)
-        factors = state.priorities or [1.0] * len(traces)  # A stored state may have none.
-        scales = [(f / (trace + damping)) ** 0.5 for f, trace in zip(factors, traces, strict=True)]
+        scales = [(f / (t + damping)) ** 0.5 for f, t in zip(self.priorities, traces, strict=True)]
         sizes = [weight.size for weight in self._weights]
-        mean_square = sum(n * s**2 for n, s in zip(sizes, scales, strict=True)) / sum(sizes)
-        scales = [_coarse(scale / math.sqrt(mean_square)) for scale in scales]
-        change = _predicted(scales, traces) / _predicted(state.scales, traces)
-        state.scales = scales
-        return change
+        norm = math.sqrt(_total(scales, sizes) / sum(sizes))
+        before, self.scales = self.scales, [_coarse(scale / norm) for scale in scales]
+        return _total(self.scales, traces) / _total(before, traces)
 
 
-def _unsure(state: TensorPreconditioner, loss: LossStatistics) -> list[int]:
-    """The blocks whose first probes were too small or too large, the least sampled first."""
-    if loss.count > _EARLY_STEPS:
-        return []
-
-    def missized(block: int) -> bool:
-        share = state.curvatures[block] * state.probe_sizes[block] ** 2 / loss.scale
-        return not _MISSIZED**-2 < share / _TARGET < _MISSIZED**2
-
-    blocks = [block for block, count in enumerate(state.samples) if count < _MOST_EARLY_SAMPLES]
-    return sorted(filter(missized, blocks), key=state.samples.__getitem__)
-
-
-def _probe_size(
-    state: TensorPreconditioner, context: Context, block: int, members: Sequence[int]
-) -> float:
-    ceiling = max(context.probing.ceilings[place] for place in members)
-    if context.probe_size.fixed is not None:
-        size = context.probe_size.fixed * state.scales[members[0]]
-    elif not state.samples[block]:
-        size = _FIRST_SIZE * ceiling * context.probe_size.backoff
-    else:
-        size = min(ceiling, _LARGEST_GROWTH * state.probe_sizes[block])
-        if state.curvatures[block]:
-            wanted = math.sqrt(_TARGET * context.loss.scale / state.curvatures[block])
-            size = min(size, wanted * context.probe_size.backoff)
-    return max(size, statistics.median(context.probing.floors[place] for place in members))
-
-
-def _predicted(scales: Sequence[float], traces: Sequence[float]) -> float:
-    return sum(scale**2 * trace for scale, trace in zip(scales, traces, strict=True))
+def _total(scales: Sequence[float], amounts: Sequence[float]) -> float:
+    return sum(scale**2 * amount for scale, amount in zip(scales, amounts, strict=True))
 
 
 def _coarse(scale: float) -> float:
     """Four significant bits: more than the estimates have, and few enough to change seldom."""
     mantissa, exponent = math.frexp(scale)
     return math.ldexp(round(mantissa * 16) / 16, exponent)
+
+
+class RolePreconditioner(TensorPreconditioner):
+    """Tensors of one role share their queries, whatever N is."""
+
+    @property
+    def _shares_roles(self) -> bool:
+        return True

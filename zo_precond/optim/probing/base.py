@@ -11,6 +11,8 @@ from zo_precond.noise import Distribution
 from zo_precond.optim.engine.passes import Losses, Passes
 from zo_precond.optim.engine.update import Scale, StepSettings, Update
 
+Sizes = Mapping[int, float | Tensor]
+
 
 @dataclass(frozen=True, eq=False)
 class Direction:
@@ -21,7 +23,7 @@ class Direction:
     """
 
     key: int | None
-    sizes: Mapping[int, float | Tensor]
+    sizes: Sizes
     distribution: Distribution = "sign"
 
 

@@ -182,3 +182,27 @@ class Interception(TorchFunctionMode):
 def _is_transformed(tensor: Tensor) -> bool:
     """Under vmap, or with gradients turned on again, `out=` operations are refused."""
     return torch.is_grad_enabled() or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+class ReadWatcher(TorchFunctionMode):
+    """Collects in `seen` the indices of the weights that a pass reads, and changes nothing."""
+
+    def __init__(self, addresses: AddressMap) -> None:
+        super().__init__()
+        self.seen: set[int] = set()
+        self._addresses = addresses
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if getattr(func, "__name__", "") not in _READS_NO_VALUES:
+            self._note([args, list(kwargs.values())])
+        return func(*args, **kwargs)
+
+    def _note(self, value: Any) -> None:
+        if isinstance(value, Tensor):
+            self.seen.update(weight.index for weight in self._addresses.under(value))
+        elif type(value) in (list, tuple):
+            for item in value:
+                self._note(item)

@@ -3,7 +3,7 @@
 import math
 import statistics
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import astuple, dataclass, field
 
@@ -21,7 +21,7 @@ from zo_precond.optim.engine.update import Purpose, Scale, StepSettings, Update
 from zo_precond.optim.engine.weights import Weight, magnitudes
 from zo_precond.optim.probing.base import NOWHERE, Direction, Probing
 from zo_precond.optim.probing.weights.addresses import AddressMap
-from zo_precond.optim.probing.weights.interception import Interception
+from zo_precond.optim.probing.weights.interception import Interception, ReadWatcher
 from zo_precond.optim.probing.weights.probe import Probe
 from zo_precond.optim.probing.weights.products import Products
 from zo_precond.optim.probing.weights.resolution import smallest_probes
@@ -39,6 +39,9 @@ class WeightMemory:
     """Each trained tensor's typical size."""
     written: list[int] | None = None
     """The parameters that are perturbed in place over an exact copy, and not by interception."""
+    hidden: list[int] = field(default_factory=list)
+    """Those of them whose use cannot be seen."""
+    never_used: list[int] | None = None
 
 
 class WeightProbing(Probing):
@@ -60,10 +63,20 @@ class WeightProbing(Probing):
         self._dirty: set[int] = set()
         self._first_of_another: Probe | None = None
         self._exploring = memory.written is None
-        small = sum(weight.parameter.nbytes for weight in weights) <= SMALL_BYTES
-        usual = (weight.index for weight in weights if small or is_sharded(weight.parameter))
-        self._write_in_place(list(usual) if memory.written is None else memory.written)
+        if self._exploring and sum(weight.parameter.nbytes for weight in weights) <= SMALL_BYTES:
+            memory.written = [weight.index for weight in weights]
+        self._hide(weight.index for weight in weights if is_sharded(weight.parameter))
         passes.cleanup.callback(self._write, Probe(NOWHERE, 0.0, 0))
+
+    @staticmethod
+    def set_up_passes(state: State) -> int:
+        """The most passes that go to finding weights that are read unseen."""
+        return 2 * (state.recall("weights").get("written") is None)
+
+    @property
+    def unused(self) -> set[int]:
+        """The parameters that no process had read when losses were last waited for."""
+        return self.passes.exchange.unused
 
     def losses(self, numbers: Sequence[int]) -> Losses:
         # The step's first pass moves the buffers, so where they move every process makes it.
@@ -87,7 +100,12 @@ class WeightProbing(Probing):
             rounded = coefficients.ravel().astype(np.float32).tolist()
         if not all(map(math.isfinite, rounded)):
             raise NonFiniteLoss
-        by_index = dict(zip((weight.index for weight in self.weights), scales, strict=True))
+        never_used, unused = self._memory.never_used, self.unused
+        self._memory.never_used = sorted(unused if never_used is None else unused & {*never_used})
+        self._state.remember(weights=self._memory)
+        by_index = {
+            w.index: s for w, s in zip(self.weights, scales, strict=True) if w.index not in unused
+        }
         every = [by_index.get(index, 0.0) for index in range(sum(self.settings.group_sizes))]
         return Update(*astuple(self.settings), distribution, tuple(rounded), tuple(every))
 
@@ -96,16 +114,20 @@ class WeightProbing(Probing):
         if self._exploring:
             return self._explore(probe)
         if self.passes.exchange.owns(number):
-            return self._run(probe)[0]
+            return self._run(probe)
         if number == 0:
             self._first_of_another = probe
         return None
 
-    def _write_in_place(self, indices: list[int]) -> None:
-        chosen = set(indices)
+    def _hide(self, indices: Iterable[int]) -> None:
+        """Probe these weights in place, and count them as used in every step."""
+        hidden = {*self._memory.hidden, *indices}
+        chosen = hidden.union(self._memory.written or ())
         self._addresses = AddressMap(w for w in self.weights if w.index not in chosen)
-        chosen.update(weight.index for weight in self._addresses.overlapping)
-        self._written = self._memory.written = sorted(chosen)
+        overlapping = {weight.index for weight in self._addresses.overlapping}
+        chosen |= overlapping
+        self._hidden = hidden | overlapping
+        self._memory.written, self._memory.hidden = sorted(chosen), sorted(self._hidden)
         self._state.remember(weights=self._memory)
         for weight in self.weights:
             if weight.index in chosen and weight.index not in self._copies:
@@ -122,54 +144,85 @@ class WeightProbing(Probing):
         self.passes.observer.reshard()
         torch.clear_autocast_cache()
 
-    def _run(self, probe: Probe, is_first: bool = False) -> tuple[Tensor, set[int]]:
-        """One pass: its loss, and which of the intercepted weights it read."""
+    def _run(self, probe: Probe, is_first: bool = False) -> Tensor:
         self._write(probe)
-        if not self._addresses.weights:
-            return self.passes.call(is_first=is_first), set()
-        with Interception(self._addresses, self._products, probe) as interception:
-            return self.passes.call(is_first=is_first), interception.seen
+        watchers: list[Interception | ReadWatcher] = []
+        if is_own_first := not self.passes.has_run:
+            watched = AddressMap(w for w, _ in self._copies.values() if w.index not in self._hidden)
+            self.passes.unused -= {weight.index for weight in watched.overlapping}
+            watchers += [ReadWatcher(watched)] if watched.weights else []
+        if self._addresses.weights:
+            watchers.append(Interception(self._addresses, self._products, probe))
+        with ExitStack() as stack:
+            for watcher in watchers:
+                stack.enter_context(watcher)
+            loss = self.passes.call(is_first=is_first)
+        self.passes.unused.difference_update(*(watcher.seen for watcher in watchers))
+        if is_own_first and self._hidden:
+            idle = self.passes.observer.idle_shards()
+            self.passes.unused -= {
+                w.index
+                for w in self.weights
+                if w.index in self._hidden and id(w.parameter) not in idle
+            }
+        return loss
 
     def _explore(self, probe: Probe) -> Tensor:
-        """The first pass of all. A weight that it does not show is unused, or read behind our back.
+        """The first pass of all. A weight that it does not show is unused, or read out of sight.
 
         TorchScript, extensions, other threads and NumPy views read memory unseen.
         """
         self._exploring = False
         with refusing_backward(self.weights):
-            loss, seen = self._run(probe)
-        unseen = [weight for weight in self._addresses.weights if weight.index not in seen]
-        size = sum(weight.values.nbytes for weight in unseen)
-        if size > SMALL_BYTES:
-            with _disturbed(unseen):
-                used = not torch.equal(self._run(probe)[0], loss)
+            loss = self._run(probe)
+        unseen = [
+            w for w in self.weights if w.index in self.passes.unused and w.index not in self._hidden
+        ]
+        intercepted = [weight for weight in unseen if weight.index not in self._copies]
+        if not unseen:
+            return loss
+        if intercepted or len(unseen) < len(self.weights):
+            with _disturbed(unseen, self._copies):
+                unchanged = torch.equal(self._run(probe), loss)
             self.passes.count += 1
-            if used and loss.isfinite():
-                warnings.warn(
-                    f"The closure reads {len(unseen)} parameters where PyTorch does not show it "
-                    "(TorchScript, an extension, another thread or a NumPy view). They are probed "
-                    f"in place, over a copy that takes {size / 1e6:.0f} MB during a step.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-            else:  # Zeros do not show the disturbance.
-                unseen = [weight for weight in unseen if not weight.sample().any()]
-        self._write_in_place(self._written + [weight.index for weight in unseen])
-        if any(probe.moves(weight) for weight in unseen):
+            if unchanged:
+                return loss
+        size = sum(weight.values.nbytes for weight in intercepted)
+        if size > SMALL_BYTES and loss.isfinite():
+            warnings.warn(
+                f"The closure reads {len(unseen)} parameters where PyTorch does not show it "
+                "(TorchScript, an extension, another thread or a NumPy view). They are probed "
+                f"in place, over a copy that takes {size / 1e6:.0f} MB during a step.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        self._hide(weight.index for weight in unseen)
+        self.passes.unused -= self._hidden
+        if any(map(probe.moves, intercepted)):
             self.passes.count += 1
-            return self._run(probe)[0]
+            return self._run(probe)
         return loss
 
 
 @contextmanager
-def _disturbed(weights: Sequence[Weight]) -> Iterator[None]:
-    """Flip the top bit of each mantissa, which needs no copy to undo."""
+def _disturbed(
+    weights: Sequence[Weight], copies: Mapping[int, tuple[Weight, Tensor]]
+) -> Iterator[None]:
+    """Flip the top bit of each mantissa, which needs no copy to undo. Zeros become 0.1."""
+    flips = []
+    for weight in weights:
+        values = weight.values
+        integers = {2: torch.int16, 4: torch.int32, 8: torch.int64}[values.itemsize]
+        bits = round(0.5 / torch.finfo(values.dtype).eps)
+        if not weight.sample().any():
+            bits = int(values.new_tensor(0.1).view(integers))
+        # A pass writes the weights that have a copy anew from it, if it perturbs them.
+        tensors = [values, *copies.get(weight.index, ())[1:]]
+        flips += [(tensor.view(integers), bits) for tensor in tensors]
 
     def flip() -> None:
-        for weight in weights:
-            integers = {2: torch.int16, 4: torch.int32, 8: torch.int64}[weight.values.itemsize]
-            top_bit = round(0.5 / torch.finfo(weight.values.dtype).eps)
-            weight.values.view(integers).bitwise_xor_(top_bit)
+        for integers, bits in flips:
+            integers.bitwise_xor_(bits)
 
     with ExitStack() as stack:
         with uninterrupted():
