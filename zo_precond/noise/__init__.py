@@ -10,12 +10,34 @@ from torch import Tensor
 from . import reference
 from .stream import STREAM_VERSION, Distribution, Noise, derive_key
 
-__all__ = ["DTYPES", "STREAM_VERSION", "Distribution", "Noise", "combine", "derive_key"]
+__all__ = [
+    "DTYPES",
+    "STREAM_VERSION",
+    "Distribution",
+    "Noise",
+    "combine",
+    "derive_key",
+    "warn_if_slow",
+]
 
 DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 
 _KERNELS = {"cpu": ("cpu", "Numba"), "cuda": ("gpu", "Triton")}
 _backends: dict[str, Callable[..., None]] = {}
+
+
+def warn_if_slow(device: torch.device) -> None:
+    """For a caller that adds noise to every weight. It warns once for a kind of device."""
+    if device.type in _KERNELS or device.type in _backends:
+        return
+    _backends[device.type] = reference.combine
+    warnings.warn(
+        f"There is no noise kernel for {device.type}, so probing weights runs in plain torch, "
+        "which passes over each weight dozens of times and is slow. Probe rows instead "
+        '(probing="rows"), or train only an adapter.',
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def combine(

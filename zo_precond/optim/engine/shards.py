@@ -33,13 +33,20 @@ def local_part(parameter: Any) -> tuple[Tensor, int]:
         return parameter.to_local().detach(), first_row * math.prod(parameter.shape[1:])
 
 
+def take(values: Tensor, places: Tensor) -> Tensor:
+    """`Tensor.take`, for which MPS has no kernel. Flattening would copy a strided tensor."""
+    if values.is_contiguous():
+        return values.view(-1)[places]
+    return values[torch.unravel_index(places, values.shape)]
+
+
 def take_from_whole(parameter: Any, places: Tensor) -> Tensor:
     """The values at these flat indices of a whole DTensor. Every process must make the call."""
     values, start = local_part(parameter)
     taken = torch.full(places.shape, -math.inf, dtype=torch.float32, device=values.device)
     if values.numel():
         local = places - start
-        found = values.take(local.clamp(0, values.numel() - 1)).float()
+        found = take(values, local.clamp(0, values.numel() - 1)).float()
         taken = found.where((local >= 0) & (local < values.numel()), taken)
     for group in parameter.device_mesh.get_all_groups():
         torch.distributed.all_reduce(taken, torch.distributed.ReduceOp.MAX, group)

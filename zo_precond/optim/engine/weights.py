@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from zo_precond.noise import DTYPES, Noise, combine
-from zo_precond.optim.engine.shards import is_sharded, local_part, take_from_whole
+from zo_precond.optim.engine.shards import is_sharded, local_part, take, take_from_whole
 
 _STRIDED_PIECE = 1 << 18
 _SAMPLE = 255
@@ -31,7 +31,7 @@ class Weight:
         count = self.values.numel()
         if count <= _SAMPLE:
             return self.values.flatten()
-        return self.values.take(_places(count, shift, self.values.device))
+        return take(self.values, _places(count, shift, self.values.device))
 
     def sample_of_whole(self) -> Tensor:
         """The sample that the parameter would give if it were not sharded."""
@@ -104,9 +104,10 @@ def add_noise(
 
 def add_shift(source: Tensor, out: Tensor, shift: Tensor, noise: Noise, offset: int) -> None:
     """Add a flat vector in place of `noise`'s directions, keeping its decay and its rounding."""
-    total = source.to(shift) * noise.keep + shift.view(source.shape)
+    # MPS has no float64, so a tensor never changes its device and its type in one copy.
+    total = source.to(shift.device).to(shift.dtype) * noise.keep + shift.view(source.shape)
     if out.element_size() > 2:
-        out.copy_(total)
+        out.copy_(total.to(out.dtype))
     else:
         rounding = Noise((), (), rounding_key=noise.rounding_key)
-        add_noise(total.to(out.device, torch.float32), out, rounding, offset)
+        add_noise(total.float().to(out.device), out, rounding, offset)

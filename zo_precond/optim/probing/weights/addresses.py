@@ -1,4 +1,4 @@
-"""Which weights a tensor shares memory with. By address, so a view from any time is found."""
+"""Which weights a tensor shares memory with. By storage and offset, so any view is found."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
@@ -7,6 +7,22 @@ import torch
 from torch import Tensor
 
 from zo_precond.optim.engine.weights import Weight
+
+# More bytes than any storage holds.
+_STORAGE_SPAN = 1 << 48
+
+
+def address(tensor: Tensor) -> int:
+    """Where a tensor starts, in bytes, on a line on which no two storages' memories overlap."""
+    storage = tensor.untyped_storage()
+    # Real addresses also match a storage that borrows another's memory, through NumPy or DLPack.
+    origin = storage.data_ptr() if _has_addresses(tensor) else storage._cdata * _STORAGE_SPAN
+    return origin + int(tensor.storage_offset()) * tensor.itemsize
+
+
+def _has_addresses(tensor: Tensor) -> bool:
+    """On MPS, for one, a data pointer is a buffer's handle, and says nothing of its extent."""
+    return tensor.is_cpu or tensor.is_cuda
 
 
 def extent(tensor: Tensor) -> int:
@@ -25,8 +41,8 @@ class AddressMap:
         self.overlapping: list[Weight] = []
         self._starts: list[int] = []
         self._ends: list[int] = []
-        for weight in sorted(weights, key=lambda weight: weight.values.data_ptr()):
-            start = weight.values.data_ptr()
+        for weight in sorted(weights, key=lambda weight: address(weight.values)):
+            start = address(weight.values)
             if self._ends and start < self._ends[-1]:
                 self.overlapping.append(weight)
                 continue
@@ -42,10 +58,12 @@ class AddressMap:
         if type(tensor) is not Tensor and not isinstance(tensor, torch.nn.Parameter):
             return []
         try:
-            start = tensor.data_ptr()
+            start = address(tensor)
             end = start + (
                 tensor.nbytes if tensor.is_contiguous() else extent(tensor) * tensor.itemsize
             )
         except RuntimeError:  # Sparse, nested and vmapped tensors have no plain memory.
+            return []
+        if start == end:
             return []
         return self.weights[bisect_right(self._ends, start) : bisect_left(self._starts, end)]

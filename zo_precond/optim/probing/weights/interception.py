@@ -14,7 +14,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from zo_precond.optim.engine.weights import Weight
-from zo_precond.optim.probing.weights.addresses import AddressMap, extent
+from zo_precond.optim.probing.weights.addresses import AddressMap, address, extent
 from zo_precond.optim.probing.weights.probe import Probe
 from zo_precond.optim.probing.weights.products import Products, perturb_rows
 
@@ -93,12 +93,12 @@ class Interception(TorchFunctionMode):
     def _perturbed_view(self, view: Tensor, weights: list[Weight]) -> Tensor:
         """Copy the bytes under `view` and `weights`, perturb them there, and view them again."""
         tensors = [view, *(weight.values for weight in weights)]
-        start = min(tensor.data_ptr() for tensor in tensors)
-        end = max(tensor.data_ptr() + extent(tensor) * tensor.element_size() for tensor in tensors)
+        start = min(map(address, tensors))
+        end = max(address(tensor) + extent(tensor) * tensor.element_size() for tensor in tensors)
         memory = torch.empty(-(-(end - start) // 8) * 8, dtype=torch.uint8, device=view.device)
 
         def twin(tensor: Tensor) -> Tensor:
-            offset = (tensor.data_ptr() - start) // tensor.element_size()
+            offset = (address(tensor) - start) // tensor.element_size()
             return memory.view(tensor.dtype).as_strided(tensor.shape, tensor.stride(), offset)
 
         flat = view.as_strided((extent(view),), (1,))
@@ -109,7 +109,7 @@ class Interception(TorchFunctionMode):
 
     def _lend(self, tensor: Tensor) -> int:
         """A kernel that takes a raw address gets a copy, which lives until the pass ends."""
-        identity = (tensor.data_ptr(), extent(tensor))
+        identity = (address(tensor), extent(tensor))
         if identity not in self._lent:
             seen = set(self.seen)  # Asking for an address is no proof of reading it.
             self._lent[identity] = self.perturbed(tensor)
@@ -152,7 +152,7 @@ class Interception(TorchFunctionMode):
         if len(weights) != 1 or tensor.dim() != 2 or tensor.numel() == 0:
             return None
         values = weights[0].values
-        start = (tensor.data_ptr() - values.data_ptr()) // values.element_size()
+        start = (address(tensor) - address(values)) // values.element_size()
         inside = start >= 0 and start + extent(tensor) <= values.numel()
         if not (inside and values.is_contiguous() and tensor.dtype == values.dtype):
             return None

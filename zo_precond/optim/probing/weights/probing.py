@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zo_precond.noise import Distribution
+from zo_precond.noise import Distribution, warn_if_slow
 from zo_precond.optim.engine.closures import refusing_backward
 from zo_precond.optim.engine.interrupts import uninterrupted
 from zo_precond.optim.engine.passes import Losses, NonFiniteLoss, Passes
@@ -59,6 +59,7 @@ class WeightProbing(Probing):
         self.ceilings = [max(magnitude, _SMALLEST_CEILING) for magnitude in memory.magnitudes]
         self._rounding_key = settings.key(Purpose.PROBE_ROUNDING)
         self._products = Products(weights)
+        warn_if_slow(weights[0].values.device)
         self._copies: dict[int, tuple[Weight, Tensor]] = {}
         self._dirty: set[int] = set()
         self._first_of_another: Probe | None = None

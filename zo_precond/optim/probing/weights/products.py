@@ -12,6 +12,7 @@ from zo_precond.optim.engine.hardware import (
     multiply_by_columns,
 )
 from zo_precond.optim.engine.weights import Weight
+from zo_precond.optim.probing.weights.addresses import address
 from zo_precond.optim.probing.weights.probe import Probe
 
 # A chunk is this share of the weights' bytes, within these bounds.
@@ -101,7 +102,7 @@ def perturb_rows(found: Tensor, table: Tensor, rows: Tensor, weight: Weight, pro
 
 
 def _offset(view: Tensor, weight: Weight) -> int:
-    return weight.offset + (view.data_ptr() - weight.values.data_ptr()) // view.element_size()
+    return weight.offset + (address(view) - address(weight.values)) // view.element_size()
 
 
 def _result_dtype(tensor: Tensor) -> torch.dtype:
