@@ -3,18 +3,21 @@
 import json
 import math
 import shutil
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from safetensors import safe_open
-from safetensors.torch import load_file, save_file
+from safetensors.torch import load_file
 from torch import Tensor
 
 from zo_precond.finetune.outputs import files, plain_state
 from zo_precond.finetune.outputs.folder import METRICS, STEP_LOG, RunFolder
+from zo_precond.finetune.outputs.tensor_file import in_file_order, save_file
 from zo_precond.optim.engine.shards import is_sharded, local_part
+from zo_precond.optim.steplog.hashing import whole
 from zo_precond.settings.errors import UserError
 
 VERSION = 1
@@ -31,13 +34,38 @@ _FILES = (_WEIGHTS, _STATE, _OPTIMIZER, _OPTIMIZER_TENSORS, *_LOGS)
 def save(
     folder: RunFolder,
     state: dict[str, Any],
-    weights: dict[str, Tensor],
+    weights: Mapping[str, Tensor],
+    optimizer_state: dict[str, Any],
+) -> None:
+    """Write a checkpoint. Every other process of the job calls `send_shards` meanwhile."""
+    gathered = _gathered(weights)
+    try:
+        _write(folder, state, weights, gathered, optimizer_state)
+    except UserError:
+        deque(gathered, maxlen=0)  # The others hear of the error only once they have sent all.
+        raise
+
+
+def send_shards(weights: Mapping[str, Tensor]) -> None:
+    """Take part in gathering those of the weights that are sharded, for the process that saves."""
+    deque(_gathered(weights), maxlen=0)
+
+
+def _gathered(weights: Mapping[str, Tensor]) -> Iterator[Tensor]:
+    return map(whole, in_file_order(weights).values())
+
+
+def _write(
+    folder: RunFolder,
+    state: dict[str, Any],
+    weights: Mapping[str, Tensor],
+    gathered: Iterator[Tensor],
     optimizer_state: dict[str, Any],
 ) -> None:
     tensors: dict[str, Tensor] = {}
     with files.atomic(folder.checkpoint(state["step"])) as scratch:
         scratch.mkdir()
-        save_file(weights, scratch / _WEIGHTS)
+        save_file(weights, scratch / _WEIGHTS, gathered)
         (scratch / _STATE).write_text(json.dumps(state, indent=2))
         (scratch / _OPTIMIZER).write_text(json.dumps(plain_state.flatten(optimizer_state, tensors)))
         save_file(tensors, scratch / _OPTIMIZER_TENSORS)

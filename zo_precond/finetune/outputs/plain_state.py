@@ -9,7 +9,7 @@ def flatten(value: Any, tensors: dict[str, Tensor]) -> Any:
     """`value` for JSON. Its tensors go into `tensors`; every object is a tag with one key."""
     if isinstance(value, Tensor):
         name = str(len(tensors))
-        tensors[name] = value.detach().cpu().contiguous().clone()
+        tensors[name] = value
         return {"tensor": name}
     if isinstance(value, dict):
         return {"dict": [[key, flatten(item, tensors)] for key, item in value.items()]}

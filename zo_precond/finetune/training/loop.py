@@ -16,7 +16,6 @@ from zo_precond.finetune.training.metrics import MetricsLog
 from zo_precond.finetune.training.optimizers import Optimizer, rate_factor, set_rate
 from zo_precond.finetune.training.signals import Stopped, StopSignals
 from zo_precond.finetune.training.state import RunState
-from zo_precond.integrations.accelerate import gather_weights
 from zo_precond.optim.steplog import StepLog
 from zo_precond.settings.errors import UserError
 
@@ -116,10 +115,12 @@ class Loop:
         with self.watch.during("saving"):
             with files.writing(self.folder.step_log):
                 self.step_log.seal()
-            weights = gather_weights(processes.accelerator, self.job.loaded.trainable())
+            weights = dict(self.job.loaded.trainable())
             state.seconds = self.watch.read()
             state.peak_memory_bytes = max(state.peak_memory_bytes, peak_memory_bytes())
             optimizer_state = self.optimizer.state_dict()
+            if not processes.is_main:
+                checkpoints.send_shards(weights)
             processes.on_main(
                 checkpoints.save, self.folder, asdict(state), weights, optimizer_state
             )
