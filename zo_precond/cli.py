@@ -78,6 +78,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     replay.add_argument("--output", required=True, metavar="DIR", help="where to save the model")
     replay.add_argument("--step", type=int, help="by default the step of the run's saved model")
     replay.add_argument("--base", metavar="MODEL", help="the base model, if it has moved")
+    replay.add_argument("--device", default="auto", help="as model.device: cpu, cuda:1, mps, ...")
     replay.add_argument(
         "--trust-remote-code", action="store_true", help="run the base model's own code"
     )
@@ -139,6 +140,7 @@ def _replay(options: argparse.Namespace) -> None:
         options.log,
         options.output,
         step=options.step,
+        device=options.device,
         base=options.base,
         trust_remote_code=options.trust_remote_code,
     )

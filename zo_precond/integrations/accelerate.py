@@ -25,7 +25,9 @@ class UnsupportedSetupError(ValueError):
     """The job was launched in a way that forward-only training does not support."""
 
 
-def make_accelerator(*, timeout: timedelta | None = None, **options: Any) -> Accelerator:
+def make_accelerator(
+    *, timeout: timedelta | None = None, cpu: bool = False, **options: Any
+) -> Accelerator:
     """An `Accelerator` for the job as it was launched. `options` go to its constructor.
 
     Its mixed precision is off: that would keep float32 copies of half-precision weights, and
@@ -41,7 +43,9 @@ def make_accelerator(*, timeout: timedelta | None = None, **options: Any) -> Acc
     plugin = _fsdp_plugin() if parse_flag_from_env("ACCELERATE_USE_FSDP") else None
     accelerator = Accelerator(
         # Unless told so, accelerate runs each CPU process as a job of its own.
-        cpu=parse_flag_from_env("ACCELERATE_USE_CPU") or not torch.accelerator.is_available(),
+        cpu=cpu
+        or parse_flag_from_env("ACCELERATE_USE_CPU")
+        or not torch.accelerator.is_available(),
         mixed_precision="no",
         fsdp_plugin=plugin,
         kwargs_handlers=[InitProcessGroupKwargs(backend=None, timeout=timeout)],

@@ -68,12 +68,11 @@ def _check_output(path: Path) -> None:
 
 def _load_task(config: RunConfig) -> "Task":
     # These import transformers, which takes seconds: bad input has been refused by now.
-    import torch
-
+    from zo_precond.finetune.device import choose_device
     from zo_precond.finetune.models import load_model
     from zo_precond.finetune.tasks import build_task
 
-    device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    device = choose_device(config.model.device)
     task = config.task.model_copy(update={"objective": "loss", "reward": None})
     return build_task(task, load_model(config.model, task, seed=config.train.seed, device=device))
 

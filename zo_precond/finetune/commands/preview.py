@@ -21,10 +21,13 @@ def preview(config: RunConfig, rows: int = 3, *, by_token: bool = False) -> str:
         raise UserError("--rows must be at least 1.")
     config, splits = load_data(config)
     # These import transformers, which takes seconds: bad input has been refused by now.
+    from zo_precond.finetune.device import choose_device
     from zo_precond.finetune.models import load_model
     from zo_precond.finetune.tasks import build_task
 
-    task = build_task(config.task, load_model(config.model, config.task, seed=config.train.seed))
+    device = choose_device(config.model.device)
+    loaded = load_model(config.model, config.task, seed=config.train.seed, device=device)
+    task = build_task(config.task, loaded)
     examples = task.encode(splits.train.select(range(min(rows, len(splits.train)))), "previewed")
     lines = [f"The learned tokens are between {_OPEN} and {_CLOSE}."]
     for number, example in enumerate(islice(examples, rows), start=1):

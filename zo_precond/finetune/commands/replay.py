@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import torch
 from pydantic import ValidationError
 
 from zo_precond.finetune.config.model import ModelConfig
@@ -26,6 +25,7 @@ def replay_run(
     step: int | None = None,
     base: str | None = None,
     trust_remote_code: bool = False,
+    device: str = "auto",
 ) -> int:
     """Save the model of `step` to the folder `output`, and return the step.
 
@@ -34,6 +34,7 @@ def replay_run(
         step: By default that of the model that the run saved, or else its last.
         base: The base model's name or folder, if it is no longer where the log says.
         trust_remote_code: Run the base model's own code. A log cannot turn this on.
+        device: As `model.device`, which a log does not record.
     """
     path, output = Path(source).expanduser(), Path(output).expanduser().absolute()
     path = path / STEP_LOG if path.is_dir() else path
@@ -50,12 +51,13 @@ def replay_run(
         if base is not None:
             model_config.name, model_config.revision = os.path.expanduser(base), None
 
+        from zo_precond.finetune.device import choose_device
         from zo_precond.finetune.models import load_model
         from zo_precond.finetune.tasks.endings import stop_at_learned_end
 
-        device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+        chosen = choose_device(device, "--device")
         try:
-            loaded = load_model(model_config, task_config, seed=seed, device=device)
+            loaded = load_model(model_config, task_config, seed=seed, device=chosen)
         except UserError as error:
             raise UserError(f"{error} For a replay, name the base model with --base.") from None
         with make_bar("Replaying", "step", total=total, passing=True) as bar:

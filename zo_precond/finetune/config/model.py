@@ -22,6 +22,12 @@ class ModelConfig(Section):
         description="With `dtype: auto` and float32 weights, multiply in bfloat16 in training "
         "passes where the hardware has instructions for it. Evaluation never does.",
     )
+    device: str = Field(
+        default="auto",
+        pattern=r"^[a-z]+(:[0-9]+)?$",
+        description="Where the model runs: `cpu`, `cuda`, `cuda:1`, `mps` and so on. `auto` takes "
+        "the accelerator if there is one, unless `ACCELERATE_USE_CPU` is set.",
+    )
     device_map: Literal["auto", "balanced", "sequential"] | dict[str, str] | None = Field(
         default=None,
         description="Spread the layers over one process's GPUs: a strategy of transformers, or a "
@@ -62,6 +68,8 @@ class ModelConfig(Section):
     def _check_keys_apply(self) -> Self:
         if self.lora_targets and self.adapter != "lora":
             raise ValueError("lora_targets has no effect without LoRA. Set model.adapter=lora")
+        if self.device_map and self.device != "auto":
+            raise ValueError("device and device_map both place the model. Set model.device=auto")
         if self.max_memory and not isinstance(self.device_map, str):
             raise ValueError("max_memory guides a strategy. Set model.device_map=auto")
         return self

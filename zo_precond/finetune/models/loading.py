@@ -19,6 +19,7 @@ from zo_precond.finetune.models.loaded import LoadedModel
 from zo_precond.finetune.models.patterns import train_only
 from zo_precond.finetune.models.quantization import check_quantized, quantization_options
 from zo_precond.finetune.models.saved_adapter import load_adapter
+from zo_precond.finetune.models.seeding import seeded
 from zo_precond.finetune.models.source import Source, explained, find_source
 from zo_precond.optim.engine.hardware import has_fast_products
 from zo_precond.settings.errors import UserError
@@ -27,14 +28,22 @@ logger = logging.getLogger(__name__)
 
 
 def load_model(
-    config: ModelConfig, task: TaskConfig, *, seed: int = 0, device: torch.device | str = "cpu"
+    config: ModelConfig,
+    task: TaskConfig,
+    *,
+    seed: int = 0,
+    device: torch.device | str = "cpu",
+    keep_on_host: bool = False,
 ) -> LoadedModel:
-    """Load `config.name` for this task. `seed` decides the weights of a new head or adapter."""
+    """Load `config.name` for this task. `seed` decides the weights of a new head or adapter.
+
+    With `keep_on_host` the model is set up to run on `device`, and the caller moves it there.
+    """
     device = torch.device(device)
+    placement = {} if keep_on_host else _placement(config, device)
     source = find_source(config)
     options = quantization_options(config, has_adapter=bool(source.adapter))
-    with torch.random.fork_rng(devices=[]), _quiet_transformers():
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed, on_host=not placement), _quiet_transformers():
         with explained(source.base):
             model_config = transformers.AutoConfig.from_pretrained(source.base, **source.options)
             model_class = auto_class(model_config, task.kind, config.name)
@@ -49,7 +58,7 @@ def load_model(
                 ignore_mismatched_sizes=task.kind == "classification_head",
                 output_loading_info=True,
                 **source.options,
-                **_placement(config, device),
+                **placement,
                 **options,
             )
         new = sorted({*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])})

@@ -22,7 +22,13 @@ _SECTIONS = ("model", "data", "task", "optimizer")
 _TRAIN_KEYS = ("seed", "batch_size", "balance", "group_by_length", "metric", "keep_best")
 # These say where things are and how they are read. What they lead to is compared by its hash.
 _PLACES = ("model.name", "data.train", "data.validation", "data.name")
-_FREE = ("model.device_map", "model.max_memory", "model.trust_remote_code", "data.max_row_length")
+_FREE = (
+    "model.device",
+    "model.device_map",
+    "model.max_memory",
+    "model.trust_remote_code",
+    "data.max_row_length",
+)
 
 
 def hash_splits(splits: "Splits") -> dict[str, str]:
@@ -90,7 +96,7 @@ def list_changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
 
 def describe_base(config: RunConfig) -> dict[str, Any]:
     """What a step log must say for a replay to load its base model again."""
-    local = {"trust_remote_code", "device_map", "max_memory"}
+    local = {"trust_remote_code", "device", "device_map", "max_memory"}
     return {
         "model": config.model.model_dump(mode="json", exclude=local),
         "task": config.task.model_dump(mode="json"),

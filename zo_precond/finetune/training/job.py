@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import torch
-
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.data import Splits
 from zo_precond.finetune.data.chat_formats import load_task_splits
@@ -64,8 +62,15 @@ def load_job(config: RunConfig, splits: Splits, processes: Processes) -> Job:
 
     if not processes.is_main:
         transformers.logging.disable_progress_bar()
-    device = _device(config, processes)
-    loaded = load_model(config.model, config.task, seed=config.train.seed, device=device)
+    _check_launch(config, processes)
+    loaded = load_model(
+        config.model,
+        config.task,
+        seed=config.train.seed,
+        device=processes.device,
+        # Under FSDP2 only each process's shards reach its device.
+        keep_on_host=processes.sharded,
+    )
     if offloaded := [name for name, weight in loaded.model.named_parameters() if weight.is_meta]:
         raise UserError(
             f"model.device_map offloads {len(offloaded)} tensors, such as {offloaded[0]}, to the "
@@ -74,7 +79,6 @@ def load_job(config: RunConfig, splits: Splits, processes: Processes) -> Job:
         )
     if processes.sharded:
         prepare_model(processes.accelerator, loaded.model)
-        loaded.device = processes.accelerator.device
     task = build_task(config.task, loaded)
     reshard_all(loaded.model)
     return Job(config, processes, loaded, task, task.encode(splits.validation, "validation"))
@@ -88,8 +92,7 @@ def evaluate_config(config: RunConfig) -> dict[str, float]:
     return figures
 
 
-def _device(config: RunConfig, processes: Processes) -> torch.device:
-    """Where to load the model, if the launch allows what the config asks for."""
+def _check_launch(config: RunConfig, processes: Processes) -> None:
     if processes.count > 1 and config.model.device_map:
         raise UserError(
             "model.device_map spreads the model over devices within one process. Launch one "
@@ -97,5 +100,3 @@ def _device(config: RunConfig, processes: Processes) -> torch.device:
         )
     if processes.sharded and config.model.quantize != "none":
         raise UserError("FSDP2 cannot shard a quantised model. Set model.quantize=none.")
-    # Under FSDP2 only each process's shards reach its device.
-    return torch.device("cpu") if processes.sharded else processes.accelerator.device

@@ -14,6 +14,7 @@ from accelerate.utils import broadcast_object_list, gather_object
 from tqdm import tqdm
 
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.device import choose_device
 from zo_precond.integrations.accelerate import (
     UnsupportedSetupError,
     make_accelerator,
@@ -31,8 +32,10 @@ class Processes:
 
     def __init__(self, config: RunConfig) -> None:
         _check_trackers(config.train.trackers)
+        device = choose_device(config.model.device)
         try:
             self.accelerator = make_accelerator(
+                cpu=device.type == "cpu",
                 timeout=timedelta(seconds=config.train.timeout_seconds),
                 log_with=config.train.trackers or None,
                 project_dir=config.output_dir,
@@ -42,6 +45,12 @@ class Processes:
         self.count: int = self.accelerator.num_processes
         self.rank: int = self.accelerator.process_index
         self.is_main = self.rank == 0
+        if device.index is not None and self.count > 1:
+            raise UserError(
+                f"model.device is {device}, which would put all {self.count} processes on one "
+                f"device. Set model.device={device.type}, and each takes its own."
+            )
+        self.device = self.accelerator.device if device.index is None else device
         self.sharded = shards_model(self.accelerator)
         if self.is_main and os.environ.get("ACCELERATE_MIXED_PRECISION", "no") != "no":
             warnings.warn(

@@ -1,0 +1,106 @@
+"""`model.device`, with accelerators imitated as far as a CPU allows."""
+
+import shutil
+
+import pytest
+import tiny_models
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from transformers import PreTrainedModel
+
+from zo_precond.cli import main
+from zo_precond.finetune import models
+from zo_precond.finetune.config.model import ModelConfig
+from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.device import choose_device
+from zo_precond.finetune.models import loading
+from zo_precond.settings.errors import UserError
+
+HEAD = TaskConfig(kind="classification_head", labels=["a", "b"])
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    monkeypatch.delenv("ACCELERATE_USE_CPU", raising=False)
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: torch.device("cuda"))
+    monkeypatch.setattr(torch.accelerator, "device_count", lambda: 2)
+
+
+def test_a_name_chooses_among_the_devices_that_are_there(two_gpus, monkeypatch):
+    chosen = [str(choose_device(name)) for name in ("auto", "cpu", "cuda", "cuda:1")]
+    assert chosen == ["cuda", "cpu", "cuda", "cuda:1"]
+    for name in ("cuda:2", "mps", "gpu"):
+        with pytest.raises(UserError, match="one of: auto, cpu, cuda, cuda:0, cuda:1"):
+            choose_device(name)
+    monkeypatch.setenv("ACCELERATE_USE_CPU", "1")
+    assert choose_device("auto").type == "cpu"
+    with pytest.raises(UserError, match="ACCELERATE_USE_CPU is set"):
+        choose_device("cuda")
+
+
+class Loading(Exception):
+    pass
+
+
+@pytest.mark.parametrize("command", ["train", "evaluate", "predict", "preview", "replay"])
+@pytest.mark.parametrize(("name", "expected"), [("cuda:1", "cuda:1"), ("auto", "cpu")])
+def test_every_command_loads_onto_the_chosen_device(
+    command, name, expected, job, straight, two_gpus, tmp_path, monkeypatch
+):
+    def load_model(*_, device, **__):
+        raise Loading(str(device))
+
+    monkeypatch.setattr(models, "load_model", load_model)
+    if name == "auto":
+        monkeypatch.setenv("ACCELERATE_USE_CPU", "1")
+    arguments = [job, f"model.device={name}", f"output_dir={tmp_path / 'run'}"]
+    if command == "predict":
+        arguments += ["--input", job.with_name("train.jsonl"), "--output", tmp_path / "out.csv"]
+    elif command == "replay":
+        arguments = [straight, "--device", name, "--output", tmp_path / "model"]
+    with pytest.raises(Loading, match=f"^{expected}$"):
+        main([command, *map(str, arguments)])
+
+
+def test_a_run_goes_on_with_another_device(train, straight, tmp_path):
+    output = shutil.copytree(straight, tmp_path / "run")
+    assert train(output, "model.device=cpu", "train.steps=9") == 0
+    assert (output / "checkpoint-9").is_dir()
+
+
+def test_device_and_device_map_exclude_each_other(train, tmp_path, capsys):
+    assert train(tmp_path, "model.device=cpu", "model.device_map=auto") == 2
+    assert "both place the model" in capsys.readouterr().err
+
+
+class UnseededDevice(TorchDispatchMode):
+    """Gives torch's lazy device, which computes on the CPU, a generator of its own."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func is torch.ops.aten.normal_.default and args[0].device.type == "lazy":
+            return args[0].copy_(torch.randn(args[0].shape, generator=torch.Generator()))
+        if func is torch.ops.aten.empty_like.default:  # The lazy device has no strided one.
+            device = kwargs.get("device", args[0].device)
+            return torch.empty(args[0].shape, dtype=args[0].dtype, device=device)
+        return func(*args, **(kwargs or {}))
+
+
+def test_a_new_head_is_the_same_on_any_device(tmp_path, monkeypatch):
+    # transformers would look for kernels for the lazy device, and refuse it.
+    monkeypatch.setattr(PreTrainedModel, "set_use_kernels", lambda *_, **__: None, raising=False)
+    pytest.importorskip("torch._lazy.ts_backend").init()
+    config = ModelConfig(name=str(tiny_models.causal(tmp_path, num_hidden_layers=1)))
+    expected = models.load_model(config, HEAD, seed=3).model.score.weight
+    with UnseededDevice():
+        head = models.load_model(config, HEAD, seed=3, device="lazy:0").model.score.weight
+    assert head.device.type == "lazy"
+    assert torch.equal(head.cpu(), expected)
+
+
+@pytest.mark.parametrize("fast_device", ["cpu", "cuda"])
+def test_the_device_decides_autocast_though_the_host_loads(job, fast_device, monkeypatch):
+    monkeypatch.setattr(loading, "has_fast_products", lambda _, device: device.type == fast_device)
+    config = ModelConfig(name=str(job.with_name("base")))
+    loaded = models.load_model(config, HEAD, device="cuda", keep_on_host=True)
+    assert (loaded.model.device.type, loaded.device.type) == ("cpu", "cuda")
+    assert loaded.autocasts == (fast_device == "cuda")
