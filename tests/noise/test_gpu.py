@@ -3,6 +3,7 @@
 import importlib.util
 import itertools
 import re
+import subprocess
 import sys
 import types
 import warnings
@@ -81,11 +82,17 @@ def test_positions_past_32_bits(backend, offset, distribution):
 
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 @pytest.mark.parametrize("rows", [None, [4, 0, 4]])
-@pytest.mark.parametrize("columns", [slice(None), slice(3, 1031), slice(5, 6)], ids=str)
+@pytest.mark.parametrize("columns", [slice(None), slice(3, 2055), slice(5, 6)], ids=str)
 def test_chosen_rows_and_columns(backend, rows, columns, distribution):
     rows = None if rows is None else torch.tensor(rows)
     noise = make_noise(distribution, directions=1, keep=1.0)
-    check(backend, weights(5, 1040, torch.float16), noise, 11, rows, columns=columns)
+    check(backend, weights(5, 2064, torch.float16), noise, 11, rows, columns=columns)
+
+
+@pytest.mark.parametrize(("pitch", "offset"), [(2080, 0), (2080, 31), (2079, 0)])
+def test_rows_that_start_inside_a_word_reach_into_another_block(backend, pitch, offset):
+    source = weights(2, pitch, torch.bfloat16)
+    check(backend, source, make_noise("sign", directions=1), offset, columns=slice(2048))
 
 
 @pytest.mark.parametrize("directions", [0, 1, 19])
@@ -161,6 +168,40 @@ def test_compiles_with_no_fused_or_flushing_arithmetic(
     assert arithmetic
     assert all(re.fullmatch(r"(mul|add|sub)\.rn\.f\d\d", name) for name in arithmetic), arithmetic
     assert ".ftz" not in ptx
+
+
+@pytest.mark.parametrize(("directions", "most"), [(1, 33), (8, 85)], ids=["probe", "update"])
+def test_instructions_for_each_weight(directions, most, tmp_path, monkeypatch):
+    """Counted in the machine code for sm_80. `pytest -s` shows the count."""
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    source = weights(2, 4096, torch.bfloat16)
+    compiled = compile_for(80, monkeypatch, source, source, make_noise("sign", directions), 2**33)
+    (tmp_path / "cubin").write_bytes(compiled.asm["cubin"])
+    command = [triton.knobs.nvidia.cuobjdump.path, "-sass", tmp_path / "cubin"]
+    listing = re.findall(
+        r"/\*(\w{4})\*/\s+(?!NOP)(\S.*);", subprocess.check_output(command, text=True)
+    )
+    jumps = [(int(at, 16), re.search(r"BRA.*0x(\w+)", text)) for at, text in listing]
+    loops = [(at - int(to[1], 16)) // 16 + 1 for at, to in jumps if to and int(to[1], 16) < at]
+    # The one loop is over the directions after the first, and is listed once.
+    assert len(loops) == (directions > 1)
+    executed = len(listing) + sum(loops) * (directions - 2)
+    threads = 32 * compiled.metadata.num_warps
+    each = executed * threads / load_backend(interpret=False).BLOCK
+    print(f"{each:.1f} instructions a weight")
+    assert each <= most
+    assert compiled.metadata.shared == 0
+
+
+def test_probes_upload_nothing_and_share_one_kernel(tmp_path, monkeypatch):
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    source, kernels = weights(2, 64, torch.float32), set()
+    for key, size, offset in [(1, 0.0, 0), (16, -0.1, 2**31), (2**63 + 5, 1e-45, 2**40)]:
+        noise = Noise((key,), (size,), rounding_key=key)
+        compiled = compile_for(80, monkeypatch, source, source, noise, offset)
+        assert compiled.src.signature["extra_terms"] == "constexpr"  # It is None.
+        kernels.add(compiled.hash)
+    assert len(kernels) == 1
 
 
 @needs_gpu

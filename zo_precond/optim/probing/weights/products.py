@@ -15,10 +15,11 @@ from zo_precond.optim.engine.weights import Weight
 from zo_precond.optim.probing.weights.addresses import address
 from zo_precond.optim.probing.weights.probe import Probe
 
-# A chunk is this share of the weights' bytes, within these bounds.
-_CHUNK_SHARE = 1 / 128
+# A chunk is this share of the weights' bytes, within these bounds. On a CPU it should stay in
+# cache. On a device each costs a launch, so it takes nearly all of the 1% that a step may add.
+_CHUNK_SHARE, _DEVICE_CHUNK_SHARE = 1 / 128, 0.009
 _CHUNK_BYTES = (1 << 19, 1 << 23)
-_DEVICE_CHUNK_BYTES = (1 << 22, 1 << 26)
+_DEVICE_CHUNK_BYTES = (1 << 22, 1 << 28)
 _COLUMN_MULTIPLE = 32
 
 
@@ -26,7 +27,7 @@ class Products:
     """Owns the one scratch buffer that each device's chunks go through."""
 
     def __init__(self, weights: Sequence[Weight]) -> None:
-        self._share = int(_CHUNK_SHARE * sum(weight.values.nbytes for weight in weights))
+        self._bytes = sum(weight.values.nbytes for weight in weights)
         self._scratch: dict[torch.device, Tensor] = {}
 
     def multiply(
@@ -84,7 +85,8 @@ class Products:
     ) -> tuple[Tensor, int]:
         """The scratch buffer, and how many columns go into it at a time."""
         smallest, largest = _CHUNK_BYTES if device.type == "cpu" else _DEVICE_CHUNK_BYTES
-        budget = min(largest, max(smallest, self._share))
+        share = _CHUNK_SHARE if device.type == "cpu" else _DEVICE_CHUNK_SHARE
+        budget = min(largest, max(smallest, int(share * self._bytes)))
         chunks = -(-depth * width * dtype.itemsize // budget)
         columns = min(width, -(-width // (chunks * _COLUMN_MULTIPLE)) * _COLUMN_MULTIPLE)
         needed = depth * columns * dtype.itemsize
