@@ -1,10 +1,12 @@
 """`model.device`, with accelerators imitated as far as a CPU allows."""
 
 import shutil
+from contextlib import ExitStack
 
 import pytest
 import tiny_models
 import torch
+from mps_imitation import RefusedOnMps
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import PreTrainedModel
 
@@ -104,3 +106,18 @@ def test_the_device_decides_autocast_though_the_host_loads(job, fast_device, mon
     loaded = models.load_model(config, HEAD, device="cuda", keep_on_host=True)
     assert (loaded.model.device.type, loaded.device.type) == ("cpu", "cuda")
     assert loaded.autocasts == (fast_device == "cuda")
+
+
+def test_a_run_uses_only_what_mps_has(train, tmp_path, monkeypatch):
+    load_model, modes = models.load_model, []
+
+    def load_and_watch(*arguments, **options):
+        loaded = load_model(*arguments, **options)
+        modes.append(stack.enter_context(RefusedOnMps(loaded.model.parameters())))
+        return loaded
+
+    monkeypatch.setattr(models, "load_model", load_and_watch)
+    with ExitStack() as stack:
+        assert train(tmp_path, "train.steps=1") == 0
+    assert "embedding" in modes[0].seen
+    assert modes[0].refused == set()

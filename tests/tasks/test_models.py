@@ -96,8 +96,9 @@ def test_generation_sees_the_prefix(make_task, folder_of, name):
     assert [result["prediction"] for result in task.predict(batch)] == expected != without
 
 
-def test_lora_trains_over_an_int8_base(make_task, tmp_path):
-    settings = {"adapter": "lora", "quantize": "int8"}
+@pytest.mark.parametrize("device_map", [None, {"": "cpu"}])
+def test_lora_trains_over_an_int8_base(make_task, tmp_path, device_map):
+    settings = {"adapter": "lora", "quantize": "int8", "device_map": device_map}
     task = make_task("llama", settings, **SENTIMENT)
     assert task.loaded.base.model.layers[0].mlp.up_proj.weight.qdata.dtype == torch.int8
     assert torch.get_float32_matmul_precision() == "highest"

@@ -59,9 +59,10 @@ class ModelConfig(Section):
     prefix_length: int = Field(
         default=5, ge=1, le=256, description="The number of virtual tokens in prefix tuning."
     )
-    quantize: Literal["none", "int8"] = Field(
+    quantize: Literal["none", "int8", "nf4"] = Field(
         default="none",
-        description="Hold the frozen linear layers in int8, through torchao. Needs an adapter.",
+        description="Hold the frozen linear layers in 8 bits (`int8`, through torchao) or in 4 "
+        "(`nf4`, through bitsandbytes). Needs an adapter.",
     )
 
     @model_validator(mode="after")

@@ -17,7 +17,11 @@ from zo_precond.finetune.models.adapters import add_adapter
 from zo_precond.finetune.models.architecture import architecture_of, auto_class
 from zo_precond.finetune.models.loaded import LoadedModel
 from zo_precond.finetune.models.patterns import train_only
-from zo_precond.finetune.models.quantization import check_quantized, quantization_options
+from zo_precond.finetune.models.quantization import (
+    check_quantized,
+    prepare_four_bit_layers,
+    quantization_options,
+)
 from zo_precond.finetune.models.saved_adapter import load_adapter
 from zo_precond.finetune.models.seeding import seeded
 from zo_precond.finetune.models.source import Source, explained, find_source
@@ -42,20 +46,26 @@ def load_model(
     device = torch.device(device)
     placement = {} if keep_on_host else _placement(config, device)
     source = find_source(config)
-    options = quantization_options(config, has_adapter=bool(source.adapter))
+    has_head = task.kind == "classification_head"
     with seeded(seed, on_host=not placement), _quiet_transformers():
         with explained(source.base):
             model_config = transformers.AutoConfig.from_pretrained(source.base, **source.options)
             model_class = auto_class(model_config, task.kind, config.name)
             tokenizer = _load_tokenizer(source, config.revision)
             base = fingerprint.of_config(model_config)
-            if task.kind == "classification_head":
+            if has_head:
                 _describe_head(model_config, task.labels, tokenizer)
+            options = quantization_options(
+                config, model_config, device, has_adapter=bool(source.adapter), has_head=has_head
+            )
+            if options or getattr(model_config, "quantization_config", None):
+                # Left to itself, bitsandbytes takes a GPU.
+                placement = placement or {"device_map": {"": "cpu"}}
             model, report = model_class.from_pretrained(
                 source.base,
                 config=model_config,
                 dtype=config.dtype,
-                ignore_mismatched_sizes=task.kind == "classification_head",
+                ignore_mismatched_sizes=has_head,
                 output_loading_info=True,
                 **source.options,
                 **placement,
@@ -66,6 +76,7 @@ def load_model(
         if report["mismatched_keys"]:
             logger.warning("The head of %r is for other labels, so it starts anew.", config.name)
         check_quantized(model, config)
+        prepare_four_bit_layers(model, config)
         _fuse_activations(model)
         _state_decoder_start(model)
         if source.adapter or config.adapter != "none":

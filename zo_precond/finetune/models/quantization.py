@@ -1,38 +1,109 @@
-"""A frozen base in int8, through torchao."""
+"""A frozen base in 8 bits through torchao, or in 4 through bitsandbytes."""
 
+import importlib
 from typing import Any
 
 import torch
 import transformers
+from peft import PeftModel
 
 from zo_precond.finetune.config.model import ModelConfig
+from zo_precond.optim.engine.hardware import has_fast_products
 from zo_precond.settings.errors import UserError
 
+_LIBRARIES = {"int8": "torchao", "nf4": "bitsandbytes"}
+# A classifier's layers may be new, and are trained.
+_HEAD_LAYERS = ("classifier", "pre_classifier", "classification_head", "score", "pooler")
 
-def quantization_options(config: ModelConfig, *, has_adapter: bool) -> dict[str, Any]:
+
+def quantization_options(
+    config: ModelConfig,
+    model_config: Any,
+    device: torch.device,
+    *,
+    has_adapter: bool,
+    has_head: bool,
+) -> dict[str, Any]:
     """Keywords that make `from_pretrained` quantise each weight as it is read."""
     if config.quantize == "none":
         return {}
     if config.adapter == "none" and not has_adapter:
         raise UserError("Quantised weights cannot be trained. Add model.adapter=lora.")
+    if getattr(model_config, "quantization_config", None):
+        raise UserError(f"The model {config.name!r} is quantised already. Set model.quantize=none.")
+    library = _LIBRARIES[config.quantize]
     try:
-        from torchao.quantization import Int8WeightOnlyConfig
+        importlib.import_module(library)
     except ImportError as error:
         raise UserError(
-            "model.quantize needs torchao. Install it with `pip install torchao`."
+            f"model.quantize={config.quantize} needs {library}. "
+            f"Install it with `pip install {library}`."
         ) from error
-    # Left on, torchao would lower the precision of every float32 product in the process.
-    int8 = Int8WeightOnlyConfig(set_inductor_config=False)
-    return {"quantization_config": transformers.TorchAoConfig(int8)}
+    if config.quantize == "int8":
+        return {"quantization_config": _int8()}
+    dtype = model_config.dtype if config.dtype == "auto" else getattr(torch, config.dtype)
+    return {"quantization_config": _nf4(dtype, device, has_head)}
 
 
 def check_quantized(model: torch.nn.Module, config: ModelConfig) -> None:
-    if config.quantize == "none":
+    if config.quantize != "int8":
         return
     from torchao.utils import TorchAOBaseTensor
 
     if not any(isinstance(parameter, TorchAOBaseTensor) for parameter in model.parameters()):
         raise UserError(
             f"torchao quantises torch.nn.Linear layers, and {config.name!r} has none outside its "
-            "head (GPT-2 uses Conv1D). Set model.quantize=none, or choose another model."
+            "head (GPT-2 uses Conv1D). Set model.quantize=nf4 or none, or choose another model."
         )
+
+
+def prepare_four_bit_layers(model: Any, config: ModelConfig) -> None:
+    """Keep clear of two traps in bitsandbytes' CPU kernels."""
+    if not getattr(model, "is_loaded_in_4bit", False):
+        return
+    from bitsandbytes.nn import Linear4bit
+
+    for name, layer in model.named_modules():
+        if not isinstance(layer, Linear4bit):
+            continue
+        # With AVX-512 BF16 it would rewrite the weight at its first use. The base's hash would then
+        # depend on the processor, and on whether the model had run.
+        layer.support_avx512bf16_for_cpu = False
+        block = layer.weight.blocksize
+        if layer.weight.is_cpu and layer.in_features % block:
+            raise UserError(
+                f"On a CPU, bitsandbytes misreads a 4-bit layer unless its inputs are a multiple "
+                f"of {block}, and {name} of {config.name!r} has {layer.in_features}. Use "
+                "model.quantize=int8 on an unquantised model, or another device."
+            )
+
+
+def check_trainable(model: Any, config: ModelConfig) -> None:
+    """Refuse to train the few layers that bitsandbytes has left unquantised in a checkpoint."""
+    if getattr(model, "quantization_method", None) == "bitsandbytes" and not isinstance(
+        model, PeftModel
+    ):
+        raise UserError(
+            f"The model {config.name!r} was quantised by bitsandbytes, and quantised weights "
+            "cannot be trained. Add model.adapter=lora, or name an unquantised model."
+        )
+
+
+def _int8() -> Any:
+    from torchao.quantization import Int8WeightOnlyConfig
+
+    # Left on, torchao would lower the precision of every float32 product in the process.
+    return transformers.TorchAoConfig(Int8WeightOnlyConfig(set_inductor_config=False))
+
+
+def _nf4(dtype: torch.dtype | None, device: torch.device, has_head: bool) -> Any:
+    fast = dtype is not None and has_fast_products(dtype, device)
+    # Given no list, transformers leaves out the language head.
+    skipped = [rf"(.*\.)?{layer}(\.|$)" for layer in _HEAD_LAYERS] if has_head else None
+    return transformers.BitsAndBytesConfig(
+        load_in_4bit=True,
+        bnb_4bit_quant_type="nf4",
+        bnb_4bit_use_double_quant=True,
+        bnb_4bit_compute_dtype=dtype if fast else torch.float32,
+        llm_int8_skip_modules=skipped,
+    )

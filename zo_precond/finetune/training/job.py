@@ -53,11 +53,14 @@ def load_data(config: RunConfig) -> tuple[RunConfig, Splits]:
     return config, splits
 
 
-def load_job(config: RunConfig, splits: Splits, processes: Processes) -> Job:
+def load_job(
+    config: RunConfig, splits: Splits, processes: Processes, *, trains: bool = True
+) -> Job:
     # These import transformers, which takes seconds: bad input has been refused by now.
     import transformers
 
     from zo_precond.finetune.models import load_model
+    from zo_precond.finetune.models.quantization import check_trainable
     from zo_precond.finetune.tasks import build_task
 
     if not processes.is_main:
@@ -71,6 +74,8 @@ def load_job(config: RunConfig, splits: Splits, processes: Processes) -> Job:
         # Under FSDP2 only each process's shards reach its device.
         keep_on_host=processes.sharded,
     )
+    if trains:
+        check_trainable(loaded.model, config.model)
     if offloaded := [name for name, weight in loaded.model.named_parameters() if weight.is_meta]:
         raise UserError(
             f"model.device_map offloads {len(offloaded)} tensors, such as {offloaded[0]}, to the "
@@ -87,7 +92,7 @@ def load_job(config: RunConfig, splits: Splits, processes: Processes) -> Job:
 def evaluate_config(config: RunConfig) -> dict[str, float]:
     config, splits = load_data(config)
     processes = Processes(config)
-    figures = load_job(config, splits, processes).evaluate()
+    figures = load_job(config, splits, processes, trains=False).evaluate()
     processes.leave()
     return figures
 
