@@ -1,4 +1,5 @@
 # The likelier cause or effect, of two.
+version: 2
 model:
   name: google/flan-t5-small
 data:

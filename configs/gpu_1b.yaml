@@ -1,5 +1,6 @@
 # Every weight of a model with 1.5 billion, meant for a GPU of 8 GB: the weights take 3 GB.
 # This has not run on a GPU.
+version: 2
 model:
   name: Qwen/Qwen2.5-1.5B
   dtype: bfloat16

@@ -1,5 +1,6 @@
 # Every weight of a model with 7.6 billion, meant for a GPU of 24 GB: the weights take 15 GB.
 # For 16 GB, add model.quantize=int8 model.adapter=lora. This has not run on a GPU.
+version: 2
 model:
   name: Qwen/Qwen2.5-7B
   dtype: bfloat16

@@ -1,4 +1,5 @@
 # Plain language modelling. For a text file of your own, add data.train=book.txt.
+version: 2
 model:
   name: distilbert/distilgpt2
 data:

@@ -1,4 +1,5 @@
 # Prompt and completion: writing a question about an article. The loss is on the question alone.
+version: 2
 model:
   name: distilbert/distilgpt2
 data:

@@ -1,4 +1,5 @@
 # Whether one text follows from another, with an encoder-decoder model.
+version: 2
 model:
   name: google/flan-t5-small
 data:

@@ -1,4 +1,5 @@
 # Answering questions about a passage. Add task.objective=f1 to train on the metric itself.
+version: 2
 model:
   name: distilbert/distilgpt2
 data:

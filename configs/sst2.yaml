@@ -1,5 +1,6 @@
 # The sentiment of film reviews, by prompt. A masked model works too:
 #   zo-precond train configs/sst2.yaml model.name=distilbert/distilbert-base-uncased
+version: 2
 model:
   name: distilbert/distilgpt2
 data:

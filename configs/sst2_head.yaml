@@ -1,5 +1,6 @@
 # The sentiment of film reviews, by a new classification head on a frozen encoder.
 # Remove `trainable` to train the encoder as well.
+version: 2
 model:
   name: distilbert/distilbert-base-uncased
   trainable: ["*classifier.*"]

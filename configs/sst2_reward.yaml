@@ -1,6 +1,7 @@
 # Training on a reward of your own, which has no gradient. It changes only when a prediction flips,
 # so a batch needs enough rows for a probe to flip some, and the model must start out predicting
 # both labels.
+version: 2
 model:
   name: distilbert/distilbert-base-uncased
 data:

@@ -1,4 +1,5 @@
 # Six types of question, with a masked model.
+version: 2
 model:
   name: distilbert/distilbert-base-uncased
 data:

@@ -13,7 +13,7 @@ import torch
 from torch.utils.data import DataLoader
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from zo_precond import StepLog, ZOPrecondOptimizer
+from zo_precond import ZOPrecondOptimizer, row_losses
 from zo_precond.integrations.accelerate import make_accelerator, prepare_model, whole_state_dict
 
 
@@ -44,19 +44,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     model = prepare_model(accelerator, AutoModelForCausalLM.from_pretrained(options.model))
     optimizer = ZOPrecondOptimizer(model.parameters())
 
-    def loss_of(batch: dict[str, torch.Tensor], labels: torch.Tensor) -> torch.Tensor:
-        return model(**batch, labels=labels, use_cache=False).loss
-
-    options.output.mkdir(parents=True, exist_ok=True)
-    with StepLog(options.output / "steps.zolog", model, optimizer) as log:
-        for epoch in range(options.epochs):
-            for batch in loader:
-                labels = batch["input_ids"].masked_fill(batch["attention_mask"] == 0, -100)
-                # Each process's mean loss counts in proportion to its tokens.
-                tokens = int((labels[:, 1:] != -100).sum())
-                loss = optimizer.step(partial(loss_of, batch, labels), weight=tokens)
-                log.record()
-                accelerator.print(f"epoch {epoch}: loss {loss:.4f}")
+    for epoch in range(options.epochs):
+        for batch in loader:
+            batch["labels"] = batch["input_ids"].masked_fill(batch["attention_mask"] == 0, -100)
+            loss = optimizer.step(partial(row_losses, model, batch))
+            accelerator.print(f"epoch {epoch}: loss {loss:.4f}")
 
     weights = whole_state_dict(accelerator, model)
     if accelerator.is_main_process:

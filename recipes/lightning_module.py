@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 from transformers import AutoModelForCausalLM, AutoTokenizer, DataCollatorForLanguageModeling
 
+from zo_precond import row_losses
 from zo_precond.integrations.lightning import ReplicaStrategy, ZOModule
 
 
@@ -22,10 +23,7 @@ class LanguageModel(ZOModule):
         self.model = AutoModelForCausalLM.from_pretrained(name)
 
     def compute_loss(self, batch: Mapping[str, Tensor]) -> Tensor:
-        return self.model(**batch, use_cache=False).loss
-
-    def batch_weight(self, batch: Mapping[str, Tensor]) -> float:
-        return int((batch["labels"][:, 1:] != -100).sum())
+        return row_losses(self.model, batch)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -9,6 +9,7 @@ from .estimation import (
     estimate_diagonal_with_error,
     hessian_diagonal,
 )
+from .integrations.row_losses import row_losses
 from .optim import MeZO, ZOPrecondOptimizer
 from .optim.steplog import StepLog, replay
 
@@ -24,4 +25,5 @@ __all__ = [
     "estimate_diagonal_with_error",
     "hessian_diagonal",
     "replay",
+    "row_losses",
 ]

@@ -1,8 +1,9 @@
-# The probe size α against the number N of curvature probes, on SST-2:
+# The probe size α against the number N of curvature queries, on SST-2:
 #
 #   zo-precond sweep configs/sweeps/alpha_and_n.yaml
 #
 # Every point has the same budget of forward passes, so a larger N leaves fewer for steps.
+version: 2
 model:
   name: distilbert/distilgpt2
 data:
@@ -20,5 +21,5 @@ train:
 output_dir: runs/sweep-alpha-and-n
 
 sweep:
-  optimizer.alpha: [1e-3, 1e-2, auto]
-  optimizer.N: [1, 2, 4]
+  optimizer.alpha: [0.03, 0.3, auto]
+  optimizer.N: [64, 256, 1024]

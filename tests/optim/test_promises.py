@@ -13,7 +13,7 @@ from small_problems import bits, flat, network, recording, train
 from torch import nn
 
 from zo_precond import MeZO, ZOPrecondOptimizer
-from zo_precond.optim.engine import step as engine
+from zo_precond.optim.engine import update as engine
 
 pytestmark = pytest.mark.usefixtures("either_path")
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]

@@ -151,7 +151,7 @@ def test_under_version_2_setting_n_keeps_the_grouping_by_role(job):
     def first_step(version):
         config = load_config(job, [f"version={version}", "optimizer.N=4"])
         parameters = [torch.nn.Parameter(torch.ones(3)) for _ in range(272)]
-        return build_optimizer(config, parameters, "batch").passes_in_next_step()
+        return build_optimizer(config, parameters, "batch", by_row=False).passes_in_next_step()
 
     assert first_step(1) > 2 * 4 * 272
     assert first_step(2) < 2 * 4 * 30 + 40

@@ -1,5 +1,6 @@
 """The estimator at the resolution of blocks: one trace a block in place of one entry a row."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -39,7 +40,7 @@ def estimate_traces(
     All the queries go to the oracle in one call.
     """
     shape = check_count("repeats", repeats), check_count("num_samples", num_samples), len(blocks)
-    keys = np.random.SeedSequence(seed).generate_state(np.prod(shape), np.uint64).tolist()
+    keys = np.random.SeedSequence(seed).generate_state(math.prod(shape), np.uint64).tolist()
     queries = list(zip(list(blocks) * (repeats * num_samples), keys, strict=True))
     forms = torch.tensor(oracle(queries), dtype=torch.float64, device="cpu").view(shape)
     means = forms.mean(dim=1)

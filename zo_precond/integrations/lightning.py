@@ -28,7 +28,7 @@ class ZOModule(LightningModule):
         self.automatic_optimization = False
 
     def compute_loss(self, batch: Any) -> Tensor:
-        """The batch's mean loss. It is called for every probe, so it should not log."""
+        """A loss for each row, or their mean. Every probe calls it, so it should not log."""
         raise NotImplementedError(f"{type(self).__name__} must define compute_loss(self, batch).")
 
     def batch_weight(self, batch: Any) -> float:

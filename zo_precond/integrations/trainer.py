@@ -2,28 +2,29 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import torch
 from accelerate.optimizer import AcceleratedOptimizer
 from accelerate.utils import find_batch_size
 from torch import Tensor, nn
 from transformers import Trainer, TrainingArguments
-from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
+from zo_precond.checks import check_choice
 from zo_precond.integrations.accelerate import UnsupportedSetupError
 from zo_precond.integrations.replicas import broadcast_weights
+from zo_precond.integrations.row_losses import IGNORED_LABEL, is_causal, row_losses
 from zo_precond.optim import ZOPrecondOptimizer
 from zo_precond.optim.engine.step import ZerothOrderOptimizer
 
 __all__ = ["ZOTrainer"]
 
-_IGNORED_LABEL = -100
 _SMALLEST_USEFUL_LR = 1e-3
 
 
 class ZOTrainer(Trainer):
-    """A `Trainer` that never calls `backward`. It takes the same arguments, and `train_mode`.
+    """A `Trainer` that never calls `backward`. It takes the same arguments, and two more.
 
     The optimizer is a `ZOPrecondOptimizer`, unless `optimizers` or `optimizer_cls_and_kwargs`
     gives another of this package's. Its `lr` is `args.learning_rate` where that was changed from
@@ -33,18 +34,28 @@ class ZOTrainer(Trainer):
     Args:
         train_mode: Train with dropout on, as `Trainer` does. By default the model is in
             evaluation mode, since dropout only adds noise to a finite difference.
+        probing: "rows" takes the model's own loss for each row or token, through `row_losses`, and
+            needs far fewer passes. "weights" takes whatever `compute_loss` returns.
     """
 
     optimizer: Any
 
-    def __init__(self, *args: Any, train_mode: bool = False, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *args: Any,
+        train_mode: bool = False,
+        probing: Literal["weights", "rows"] = "weights",
+        **kwargs: Any,
+    ) -> None:
+        check_choice("probing", probing, ("weights", "rows"))
         super().__init__(*args, **kwargs)
+        self.probing = probing
         self.train_mode = train_mode
         self._micro_batches: list[dict[str, Any]] = []
         self._num_items: Any = None
         # Trainer misses causal models that state no loss type, such as GPT-2, and would count a
         # label too many in each row.
-        if _is_causal(self.model):
+        if is_causal(self.model):
             self._loss_shifts_labels = True
         self._refuse_unsupported()
 
@@ -100,6 +111,22 @@ class ZOTrainer(Trainer):
     def _step(self, optimizer: ZerothOrderOptimizer) -> None:
         batches, self._micro_batches = self._micro_batches, []
         model = self.model_wrapped.train(self.train_mode)
+        if self.probing == "rows":
+            closure: Callable[[], Tensor]
+            closure, weight = partial(self._row_losses, model, batches), 1
+        else:
+            closure, weight = self._mean_loss(model, batches)
+        # Added here, the loss also escapes Trainer's filter, which hides a NaN from the log.
+        self._tr_loss += optimizer.step(closure, weight=weight)
+
+    def _row_losses(self, model: nn.Module, batches: list[dict[str, Any]]) -> Tensor:
+        with self.compute_loss_context_manager():
+            return torch.cat([row_losses(model, batch) for batch in batches])
+
+    def _mean_loss(
+        self, model: nn.Module, batches: list[dict[str, Any]]
+    ) -> tuple[Callable[[], Tensor], int]:
+        """The closure that probes weights, and this process's weight."""
         # A loss that divides by the whole batch's items is summed. Any other is a mean.
         summed = self.loss_is_scaled_for_ga
         if summed is None:
@@ -118,9 +145,7 @@ class ZOTrainer(Trainer):
                     total = total + share * loss.to(total.device)
             return total
 
-        loss = optimizer.step(closure, weight=1 if summed else sum(counts))
-        # Added here, it also escapes Trainer's filter, which hides a NaN from the log.
-        self._tr_loss += loss
+        return closure, 1 if summed else sum(counts)
 
     def _count_items(self, batch: dict[str, Any]) -> int:
         """What the model's loss on `batch` is a mean over: its labels, or else its rows."""
@@ -129,7 +154,7 @@ class ZOTrainer(Trainer):
             return find_batch_size(batch) or 1
         if self._loss_shifts_labels and "shift_labels" not in batch and labels.dim() > 1:
             labels = labels[..., 1:]
-        return int((labels != _IGNORED_LABEL).sum())
+        return int((labels != IGNORED_LABEL).sum())
 
     def _wrap_model(self, model: nn.Module, training: bool = True, dataloader: Any = None) -> Any:
         if not training:
@@ -157,6 +182,12 @@ class ZOTrainer(Trainer):
                     f"ZOTrainer does not support {name}. To shard a model, launch "
                     "`zo-precond train` or recipes/accelerate_loop.py with FSDP2."
                 )
+        own_loss = self.compute_loss_func or type(self).compute_loss is not Trainer.compute_loss
+        if self.probing == "rows" and (own_loss or self.label_smoother):
+            raise UnsupportedSetupError(
+                'probing="rows" takes the model\'s own loss, and would pass over compute_loss and '
+                'label smoothing. Use probing="weights" with those.'
+            )
         if self.args.torch_compile:
             raise UnsupportedSetupError("ZOTrainer does not support torch_compile. Turn it off.")
         if self.args.n_gpu > 1:
@@ -164,12 +195,6 @@ class ZOTrainer(Trainer):
                 "Trainer would use DataParallel, which ZOTrainer does not support. Start a process "
                 "for each GPU with `accelerate launch`, or choose one with CUDA_VISIBLE_DEVICES."
             )
-
-
-def _is_causal(model: Any) -> bool:
-    base = model.get_base_model() if hasattr(model, "get_base_model") else model  # under peft
-    causal = type(base).__name__ in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()
-    return causal and not base.config.is_encoder_decoder
 
 
 class _ClosureSupplier(AcceleratedOptimizer):

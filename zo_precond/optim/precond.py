@@ -3,48 +3,40 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
+import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from zo_precond.checks import check_choice, check_count, check_positive
-from zo_precond.optim.control.loss_statistics import LossStatistics
-from zo_precond.optim.control.probe_size import ProbeSize
-from zo_precond.optim.control.step_size import DEFAULT_LR, StepSize
+from zo_precond.optim.control.step_size import DEFAULT_LR
 from zo_precond.optim.engine.exchange import Split
-from zo_precond.optim.engine.passes import Losses, Passes
+from zo_precond.optim.engine.passes import Passes
 from zo_precond.optim.engine.shards import is_sharded
 from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.step import ZerothOrderOptimizer
-from zo_precond.optim.engine.update import Purpose, Update
+from zo_precond.optim.engine.update import Change, Purpose
 from zo_precond.optim.engine.weights import Weight, locate
-from zo_precond.optim.preconditioners.base import Budget, Context, Preconditioner
+from zo_precond.optim.method import Method, recall_method
+from zo_precond.optim.preconditioners.base import Context, Preconditioner
 from zo_precond.optim.preconditioners.element import (
     LARGEST_ADVISED,
-    LARGEST_AUTOMATIC,
-    ElementPreconditioner,
     cost_warning,
 )
-from zo_precond.optim.preconditioners.tensor import RolePreconditioner, TensorPreconditioner
-from zo_precond.optim.probing.base import Direction
+from zo_precond.optim.probing.base import Direction, OtherProbing
+from zo_precond.optim.probing.rows.probing import RowProbing
 from zo_precond.optim.probing.weights.probing import WeightProbing
-
-
-class Method(NamedTuple):
-    """The parts of a step that remember something, under their names in the state."""
-
-    loss: LossStatistics
-    preconditioner: Preconditioner
-    probe_size: ProbeSize
-    step_size: StepSize
 
 
 class ZOPrecondOptimizer(ZerothOrderOptimizer):
     """Zeroth-order descent, preconditioned by an estimate of the Hessian's diagonal.
 
-    A step evaluates the loss at θ and at θ + α·Σ^½z for a few random signs z, and moves by
-    −lr / tr(ΣH) · slope · Σ^½z along each. Σ and tr(ΣH) come from second differences.
+    A step evaluates the loss unperturbed and under α·Σ^½z for a few vectors z of random signs, and
+    moves by −lr / tr(ΣH) · slope along each. Σ and tr(ΣH) come from second differences. If the
+    closure returns a loss for each row, z perturbs each row's layer outputs, and a pass gives a
+    slope for every row. If it returns one number, z perturbs the weights.
 
     >>> import torch
     >>> x = torch.nn.Parameter(torch.ones(4))
@@ -57,14 +49,16 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
     Args:
         params: Parameters or parameter groups. A group may set `lr` and `weight_decay`.
         lr: The step as a share of 1 / tr(ΣH). It has no unit, and seldom needs changing.
-        alpha: The finite difference's α: the root mean square of a probe over all weights.
-            "auto" follows the loss's scale, curvature and precision.
-        num_samples: N, the queries behind each estimate, at two passes each: for each tensor
-            under "tensor", for each round under "element". None keeps to a small budget.
-        preconditioner: "tensor", "element" (small problems), "none", or "auto" to choose by size.
+        alpha: The finite difference's α. For rows it is a share of a layer's typical output; for
+            weights, a probe's root mean square. "auto" follows the loss's scale and curvature.
+        num_samples: N, the queries behind each estimate of curvature. Two passes give one query
+            for each row, or one in all when probing weights. None keeps to a small budget.
+        preconditioner: "auto" or "none". For weights also "tensor", "role" (like tensors share
+            their queries) or "element" (small problems); "auto" chooses by size.
         seed: With the step's number, decides every direction.
-        directions: The directions that a step tries on its batch, at one pass each.
-        repeats: Algorithm 2's T, for "element": the median of this many estimates a round.
+        probing: "rows", "weights", or "auto" to go by what the closure returns.
+        directions: The probes of a step, at one pass each: by default 4 for rows, 8 for weights.
+        repeats: Algorithm 2's T: each estimate is the median of this many.
         weight_decay: Each step multiplies the weights by 1 − lr·weight_decay, as AdamW does.
         process_group: The processes that train together; by default all, if there are any.
         split: "batch" if each process's closure sees its own rows; "probes" if all see the same
@@ -80,7 +74,8 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         preconditioner: Literal["auto", "tensor", "role", "element", "none"] = "auto",
         seed: int = 0,
         *,
-        directions: int = 8,
+        probing: Literal["auto", "rows", "weights"] = "auto",
+        directions: int | None = None,
         repeats: int = 1,
         weight_decay: float = 0.0,
         process_group: Any = None,
@@ -89,6 +84,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         check_choice(
             "preconditioner", preconditioner, ("auto", "tensor", "role", "element", "none")
         )
+        check_choice("probing", probing, ("auto", "rows", "weights"))
         if alpha != "auto":
             alpha = check_positive("alpha", alpha, hint=', or "auto"')
         if num_samples is not None:
@@ -105,7 +101,8 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
             "num_samples": num_samples,
             "preconditioner": preconditioner,
             "seed": seed,
-            "directions": check_count("directions", directions, 1),
+            "directions": None if directions is None else check_count("directions", directions, 1),
+            "probing": probing,
             "repeats": check_count("repeats", repeats, 1),
             "weight_decay": weight_decay,
         }
@@ -117,17 +114,47 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
             if (dim := sum(parameter.numel() for parameter in trained)) > LARGEST_ADVISED:
                 warnings.warn(cost_warning(dim), UserWarning, stacklevel=2)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for settings in (self.defaults, *self.param_groups):
+            settings.setdefault("probing", "auto")  # States of format 1 have no such setting.
+
+    @property
+    def probes_rows(self) -> bool:
+        return self._kind(self._stored()) is RowProbing
+
     def curvature(self) -> list[float | None]:
         """The estimate of tr H_b for each parameter b, or None where there is none."""
         state, located = self._stored(), locate(self._parameters())
-        weights = [located[index] for index in state.trained]
-        known = self._method(weights, state).preconditioner.traces() if weights else {}
-        never_used = state.recall("weights").get("never_used") or ()
-        known = {i: trace * state.loss_unit for i, trace in known.items() if i not in never_used}
-        return [known.get(weight.index) for weight in located]
+        weights, trained = (
+            [located[index] for index in state.trained],
+            self._kind(state).trained(state),
+        )
+        known = self._method(weights, state).preconditioner.traces(state) if trained else {}
+        return [
+            known[w.index] * state.loss_unit if w.index in trained & known.keys() else None
+            for w in located
+        ]
 
-    def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
-        probing = WeightProbing(passes, self._this_step(state), state)
+    def trained_parameters(self) -> list[Tensor]:
+        """The parameters that steps move. It is known after the first step, and empty before."""
+        state = self._stored()
+        trained = self._kind(state).trained(state)
+        return [parameter for index, parameter in enumerate(self._parameters()) if index in trained]
+
+    def _probe(self, passes: Passes, state: State) -> tuple[float, Change]:
+        try:
+            return self._step(passes, state)
+        except OtherProbing:
+            if self.param_groups[0]["probing"] != "auto" or passes.next_number:
+                raise
+        # The closure's first result decides. What was learnt in the other way does not carry over.
+        state.parts = {} if self._kind(state) is RowProbing else {"rows": {}}
+        passes.start_over()
+        return self._step(passes, state)
+
+    def _step(self, passes: Passes, state: State) -> tuple[float, Change]:
+        probing = self._kind(state)(passes, self._this_step(state), state)
         seen, preconditioner, probe_size, step_size = method = self._method(passes.weights, state)
         context = Context(probing, seen, probe_size)
         centre = probing.at()
@@ -136,89 +163,70 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
             with self._measuring_curvature(passes, state):
                 _start(context, preconditioner)
 
-        # Probe: the loss at θ + α·Σ^½z, for each of a few vectors z of random signs.
+        # Probe: the loss at α·Σ^½z from here, for each of a few vectors z of random signs.
         least, most = probe_size.limit(probing.alpha_range(preconditioner.roots()))
         alpha = probe_size.alpha = probe_size.choose(least, most)
         sizes, scales = preconditioner.sizes(context, alpha)
-        count = self.param_groups[0]["directions"]
-        directions = [
-            Direction(probing.settings.key(Purpose.DIRECTION, k), sizes) for k in range(count)
-        ]
-        ahead = [probing.at(direction, 1.0) for direction in directions]
+        keys = [probing.settings.key(Purpose.DIRECTION, k) for k in range(self._directions(state))]
+        first, *others = [Direction(key, sizes) for key in keys]
+        ahead = [probing.at(direction, 1.0) for direction in (first, *others)]
 
         # Estimate: tr(ΣH), the rounding noise and the Hessian's diagonal, each when it is due.
         # Every pass is under way before anything waits for its result.
-        wants_trace, wants_rounding = (
-            count == 1 or probe_size.wants_trace(),
-            probe_size.wants_rounding(),
-        )
+        wants_trace = probe_size.wants_trace() or not others
+        wants_rounding = probe_size.wants_rounding()
         with self._measuring_curvature(passes, state):
-            behind = probing.at(directions[0], -1.0) if wants_trace else centre
+            behind = probing.at(first, -1.0) if wants_trace else centre
             for side in (1, -1) if wants_rounding else ():
-                probing.at(directions[0], side * probe_size.SHORT)
+                probing.at(first, side * probe_size.SHORT)
             trace_change = preconditioner.estimate(context)
         losses = probing.losses([centre, *ahead])
-        differences = probing.second_differences(directions[:1]) if wants_trace else None
-        probe_size.observe(losses, differences, most, passes.precision)
+        curvature = probing.second_differences([first]) if wants_trace else None
+        probe_size.observe(losses, curvature, most, passes.precision)
         if wants_rounding:
-            probe_size.observe_rounding(
-                probing.second_differences(directions[:1], probe_size.SHORT)
-            )
+            probe_size.observe_rounding(probing.second_differences([first], probe_size.SHORT))
 
-        # Move: by −lr·η·slope·Σ^½z along each direction, where η is about 1 / tr(ΣH).
-        slopes = _differences(losses[1:], probing.losses([behind])) / alpha
-        loss, lr = float(losses[0].mean()), max(probing.settings.rates)
-        seen.observe(loss, float(np.abs(losses[1:] - losses[0]).mean(axis=1).max()))
-        step_size.observe(loss, lr)
-        length = float(np.sqrt(np.square(slopes).mean(axis=1).sum()))
-        rate = step_size.rate(length, lr, probe_size, most)
-        update = probing.update(rate * slopes, scales)
+        # Precondition: the probes carried one Σ^½, and the move carries the rest.
+        with torch.autocast(passes.weights[0].values.device.type, enabled=False):
+            scales = preconditioner.precondition(context, scales)
+
+            # Move: by −lr·η·slope along each direction, where η is about 1 / tr(ΣH).
+            slopes = probing.differences(losses, probing.losses([behind])) / alpha
+            loss, lr = float(losses[0].mean()), max(probing.settings.rates)
+            seen.observe(loss, float(np.abs(losses[1:] - losses[0]).mean(axis=1).max()))
+            step_size.observe(loss, lr)
+            length = float(np.sqrt(np.square(slopes).mean(axis=1).sum()))
+            update = probing.update(step_size.rate(length, lr, probe_size, most) * slopes, scales)
 
         probe_size.trace *= trace_change
         seen.advance(loss)
         state.remember(**method._asdict())
         return loss, update
 
-    def _method(self, weights: Sequence[Weight], state: State) -> Method:
-        settings, dim = self.param_groups[0], sum(weight.size for weight in weights)
-        fixed = None if settings["alpha"] == "auto" else settings["alpha"]
-        budget = Budget(settings["num_samples"], settings["repeats"], settings["directions"] + 1)
-        loss = LossStatistics(**state.recall("loss"))
-        return Method(
-            loss,
-            self._preconditioner(weights)(weights, budget, **state.recall("preconditioner")),
-            ProbeSize(loss, fixed, dim, **state.recall("probe_size")),
-            StepSize(loss, dim, **state.recall("step_size")),
-        )
+    def _kind(self, state: State) -> type[RowProbing | WeightProbing]:
+        asked = self.param_groups[0]["probing"]
+        by_row = "rows" in state.parts if asked == "auto" else asked == "rows"
+        return RowProbing if by_row else WeightProbing
 
-    def _preconditioner(self, weights: Sequence[Weight]) -> type[Preconditioner]:
-        settings = self.param_groups[0]
-        kind, samples = settings["preconditioner"], settings["num_samples"]
-        if kind == "auto":
-            dim = sum(weight.size for weight in weights)
-            pays = dim <= LARGEST_AUTOMATIC and (samples is None or samples >= max(dim, 3))
-            sharded = any(is_sharded(weight.parameter) for weight in weights)
-            kind = "element" if pays and not sharded else "tensor"
-        return {
-            "element": ElementPreconditioner,
-            "tensor": TensorPreconditioner,
-            "role": RolePreconditioner,
-            "none": Preconditioner,
-        }[kind]
+    def _directions(self, state: State) -> int:
+        return self.param_groups[0]["directions"] or self._kind(state).DIRECTIONS
+
+    def _method(self, weights: Sequence[Weight], state: State) -> Method:
+        by_row = self._kind(state) is RowProbing
+        return recall_method(self.param_groups[0], by_row, self._directions(state), weights, state)
 
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
         seen, preconditioner, probe_size, _ = self._method(weights, state)
-        count = self.param_groups[0]["directions"]
-        passes = (
-            1 + count + (count == 1 or probe_size.wants_trace()) + 2 * probe_size.wants_rounding()
-        )
+        count = self._directions(state)
+        passes = 1 + count + (count == 1 or probe_size.wants_trace())
+        passes += 2 * probe_size.wants_rounding() + preconditioner.plan(seen)
         if not preconditioner.scales:
-            passes += 2 * probe_size.MOST_FIRST_QUERIES + WeightProbing.set_up_passes(state)
-        return passes + preconditioner.plan(seen)
+            passes += 2 * probe_size.MOST_FIRST_QUERIES + self._kind(state).set_up_passes(state)
+        return passes
 
     def _note_failure(self, passes: Passes, state: State) -> None:
         # The loss is finite at θ but not beside it: perhaps θ is near the edge of its domain.
-        if np.isfinite(passes.received[0]).all():
+        if passes.received and np.isfinite(passes.received[0]).all():
             probe_size = self._method(passes.weights, state).probe_size
             probe_size.backoff /= 4
             state.remember(probe_size=probe_size)
@@ -244,11 +252,3 @@ def _start(context: Context, preconditioner: Preconditioner) -> None:
         return probe_size.limit(probing.alpha_range(preconditioner.roots()))
 
     probe_size.start(query, limits, preconditioner.start(context))
-
-
-def _differences(ahead: Losses, behind: Losses) -> Losses:
-    """α·slope for each probe. All are raised by about α²·tr(ΣH)/2, which their mean takes out."""
-    count = len(ahead)
-    if count == 1:
-        return (ahead - behind) / 2
-    return (ahead - ahead.mean(axis=0)) * count / (count - 1)

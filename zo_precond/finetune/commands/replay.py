@@ -46,6 +46,19 @@ def replay_run(
     try:
         contents = read_log(path)
         total = choose_step(contents, path, step)
+        if contents.probes_rows:
+            from zo_precond.finetune.commands.repeat import repeat_run
+            from zo_precond.finetune.training.finish import save_model
+
+            model: dict[str, object] = {"trust_remote_code": trust_remote_code, "device": device}
+            if base is not None:
+                model |= {"name": os.path.expanduser(base), "revision": None}
+            job = repeat_run(path, contents, total, model)
+            with files.writing(output):
+                output.parent.mkdir(parents=True, exist_ok=True)
+            save_model(job, output)
+            job.processes.leave()
+            return total
         model_config, task_config, seed = _read_base(contents.header["metadata"], path)
         model_config.trust_remote_code = trust_remote_code
         if base is not None:

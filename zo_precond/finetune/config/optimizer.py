@@ -9,7 +9,7 @@ from zo_precond.settings.base import Section
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
-_PRECONDITIONED_ONLY = ("num_samples", "preconditioner", "directions", "repeats")
+_PRECONDITIONED_ONLY = ("probing", "num_samples", "preconditioner", "directions", "repeats")
 
 
 class OptimizerConfig(Section):
@@ -18,27 +18,37 @@ class OptimizerConfig(Section):
     name: Literal["zo_precond", "mezo"] = Field(
         default="zo_precond", description="`zo_precond`, or the baseline `mezo`."
     )
+    probing: Literal["auto", "rows", "weights"] | None = Field(
+        default=None,
+        description="What a probe perturbs. `auto`, the default of version 2, takes `rows` where "
+        "they apply. The default of version 1 is `weights`.",
+    )
     lr: NonNegative | None = Field(
         default=None,
         description="The learning rate. For `zo_precond` it has no unit: it is divided by the "
         "measured curvature. For `mezo` it is the raw rate, and is required.",
     )
     alpha: Positive | Literal["auto"] | None = Field(
-        default=None, description="The size α of a probe, or `auto` (`zo_precond` only)."
+        default=None,
+        description="The size α of a probe, or `auto` (`zo_precond` only). For rows it is a share "
+        "of a layer's typical output, such as 0.1.",
     )
     num_samples: int | None = Field(
         default=None,
         ge=1,
         validation_alias=AliasChoices("num_samples", "N"),
-        description="The number N of probes in a curvature estimate. Alias: `N`.",
+        description="The number N of queries behind a curvature estimate. Alias: `N`.",
     )
     preconditioner: Literal["auto", "tensor", "role", "element", "none"] | None = Field(
         default=None,
-        description="One curvature for each tensor, for each role of tensors, for each weight, "
-        "or none. Under version 2, setting N does not stop `tensor` from grouping by role.",
+        description="`none` measures no curvature. For weights: one curvature for each tensor, "
+        "role of tensors, or element. Under version 2, "
+        "setting N does not stop `tensor` from grouping by role.",
     )
     directions: int | None = Field(
-        default=None, ge=1, description="Random directions probed on each batch."
+        default=None,
+        ge=1,
+        description="Probes of each batch: by default 4 for rows, 8 for weights.",
     )
     repeats: int | None = Field(
         default=None,
@@ -79,4 +89,6 @@ class OptimizerConfig(Section):
 
     def arguments(self) -> dict[str, Any]:
         """The keywords for the optimizer's constructor: only those that the user set."""
-        return self.model_dump(exclude={"name", "schedule", "warmup_steps"}, exclude_none=True)
+        return self.model_dump(
+            exclude={"name", "probing", "schedule", "warmup_steps"}, exclude_none=True
+        )

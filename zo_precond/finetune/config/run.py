@@ -78,6 +78,7 @@ class RunConfig(Section):
         ),
         "model.name": ("model.revision",),
         "optimizer.name=mezo": (
+            "optimizer.probing",
             "optimizer.num_samples",
             "optimizer.preconditioner",
             "optimizer.directions",

@@ -72,8 +72,8 @@ class TaskConfig(Section):
     )
     calibrate: bool = Field(
         default=True,
-        description="In training, count a bias towards one label for less than errors on single "
-        "rows. This needs fewer passes, but processes cannot then split a batch.",
+        description="When probing weights, count a bias towards one label for less than errors on "
+        "single rows. This needs fewer passes, but processes cannot then split a batch.",
     )
     label_aliases: dict[str, str] = Field(
         default={},

@@ -1,5 +1,6 @@
 # The job that `zo-precond train` runs when it is given no config: the sentiment of short sentences.
 # The sentences were written for this project by a language model, and are model-labelled.
+version: 2
 model:
   name: distilbert/distilgpt2
 data:

@@ -59,6 +59,7 @@ def check_settings(folder: RunFolder, config: RunConfig) -> None:
     if not folder.has_results():
         return
     before, now = _read(folder)["settings"], _settings(config)
+    before = {"version": 1, "optimizer.probing": None} | before  # Early runs recorded neither.
     differences = [
         f"{key} was {_show(before[key])} and is now {_show(now.get(key))}"
         for key in before
@@ -114,6 +115,7 @@ def refusal(folder: RunFolder, difference: str) -> UserError:
 def _settings(config: RunConfig) -> dict[str, Any]:
     values = config.model_dump(mode="json")
     settings = {f"train.{key}": values["train"][key] for key in _TRAIN_KEYS}
+    settings["version"] = config.version
     for section in _SECTIONS:
         settings |= {f"{section}.{key}": value for key, value in values[section].items()}
     if reward := settings.get("task.reward"):

@@ -36,6 +36,8 @@ class Batch:
 class Task(ABC):
     couples_rows = False
     """Whether the objective is anything other than a mean weighted by `weight`."""
+    has_row_losses = True
+    """Whether each row has a value of the objective, once calibration is left out."""
     generates = False
     """Whether the number of calls of the model depends on the rows."""
 
@@ -95,6 +97,10 @@ class Task(ABC):
         batches = [batch for batch in batches if batch.examples]
         return self._objective(batches) if batches else torch.zeros((), device=self.loaded.device)
 
+    def row_losses(self, batches: Sequence[Batch]) -> Tensor:
+        """What the uncalibrated objective is the mean of: a number for each row or token."""
+        return torch.cat([self._row_losses(batch) for batch in batches if batch.examples])
+
     @abstractmethod
     def evaluate(self, batch: Batch) -> Totals:
         """The batch's share of the validation figures, "loss" among them."""
@@ -116,6 +122,9 @@ class Task(ABC):
     @abstractmethod
     def _objective(self, batches: Sequence[Batch]) -> Tensor: ...
 
+    @abstractmethod
+    def _row_losses(self, batch: Batch) -> Tensor: ...
+
     def _row_examples(self, row: Row, labelled: bool) -> list[Example]:
         """Most rows are one example, and those that are not `labelled` always are."""
         return [self._example(row, labelled)]
@@ -134,8 +143,7 @@ class Task(ABC):
                 example.row = scalars_as_text(row) if self._reward else None
                 yield example
 
-    def _rewards(self, predictions: Sequence[str], examples: Sequence[Example]) -> float:
-        """The sum of the user's rewards."""
+    def _rewards(self, predictions: Sequence[str], examples: Sequence[Example]) -> list[float]:
         assert self._reward is not None
         pairs = zip(predictions, examples, strict=True)
-        return sum(self._reward(prediction, example.row or {}) for prediction, example in pairs)
+        return [self._reward(prediction, example.row or {}) for prediction, example in pairs]

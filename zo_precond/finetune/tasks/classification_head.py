@@ -15,6 +15,7 @@ from zo_precond.finetune.tasks.labelling import LabellingTask
 from zo_precond.finetune.tasks.patching import without_autocast
 from zo_precond.finetune.tasks.reading import padded_inputs
 from zo_precond.finetune.tasks.scorer import scoring_options
+from zo_precond.optim.probing.rows.layout import Owners, RowLayout
 
 
 class ClassificationHead(LabellingTask):
@@ -49,3 +50,6 @@ class ClassificationHead(LabellingTask):
     def _inputs(self, examples: Sequence[Example]) -> dict[str, Tensor]:
         prompts = [example.prompt for example in examples]
         return padded_inputs(prompts, self.layout, self.loaded.device)
+
+    def _row_layout(self, batch: Batch) -> RowLayout:
+        return RowLayout(len(batch.examples), Owners.of_rows(batch.inputs["attention_mask"] > 0))

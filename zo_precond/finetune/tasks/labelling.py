@@ -16,6 +16,8 @@ from zo_precond.finetune.tasks import label_loss
 from zo_precond.finetune.tasks.base import Batch, Task, Totals
 from zo_precond.finetune.tasks.examples import Example, Examples
 from zo_precond.finetune.tasks.metrics import class_counts, macro_f1
+from zo_precond.finetune.tasks.ownership import by_row
+from zo_precond.optim.probing.rows.layout import RowLayout, announce
 
 
 class LabellingTask(Task):
@@ -28,6 +30,7 @@ class LabellingTask(Task):
         super().__init__(config, loaded)
         coupled = {"loss": config.calibrate, "f1": True}
         self.couples_rows = coupled.get(config.objective, False)
+        self.has_row_losses = config.objective != "f1"
 
     @abstractmethod
     def scores(self, batch: Batch) -> Tensor:
@@ -48,7 +51,8 @@ class LabellingTask(Task):
             "accuracy": (predictions == labels).sum().item(),
         }
         if self.config.reward:
-            sums["reward"] = self._rewards(self._named(predictions, batch.examples), batch.examples)
+            names = self._named(predictions, batch.examples)
+            sums["reward"] = sum(self._rewards(names, batch.examples))
         if self.config.objective == "f1":
             hits, mentions = class_counts(predictions, labels, self.classes)
             sums |= {f"hits/{index}": count for index, count in enumerate(hits.tolist())}
@@ -85,10 +89,25 @@ class LabellingTask(Task):
             value = 1 - macro_f1(*class_counts(predictions, labels, width))
         else:
             examples = [example for batch in batches for example in batch.examples]
-            reward = self._rewards(self._named(predictions, examples), examples)
+            reward = sum(self._rewards(self._named(predictions, examples), examples))
             value = scores.new_tensor(-reward / len(examples))
         # An argmax would hide a model that has broken down.
         return torch.where(scores.isnan().any(), math.nan, value)
+
+    def _row_losses(self, batch: Batch) -> Tensor:
+        announce(self._row_layout(batch))
+        scores, examples = self.scores(batch), batch.examples
+        if self.config.objective == "loss":
+            return F.cross_entropy(scores, batch.labels, reduction="none")
+        predictions = scores.argmax(1)
+        if self.config.objective == "accuracy":
+            values = (predictions != batch.labels).float()
+        else:
+            values = -scores.new_tensor(self._rewards(self._named(predictions, examples), examples))
+        return torch.where(scores.isnan().any(1), math.nan, values)
+
+    def _row_layout(self, batch: Batch) -> RowLayout:
+        return by_row(batch.inputs, len(batch.examples), self.loaded)
 
     def _named(self, predictions: Tensor, examples: Sequence[Example]) -> list[str]:
         pairs = zip(predictions.tolist(), examples, strict=True)

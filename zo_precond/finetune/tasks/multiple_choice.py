@@ -14,8 +14,10 @@ from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.base import Batch
 from zo_precond.finetune.tasks.examples import Example
 from zo_precond.finetune.tasks.labelling import LabellingTask
+from zo_precond.finetune.tasks.ownership import by_row
 from zo_precond.finetune.tasks.reading import Reading, plan_reading
 from zo_precond.finetune.tasks.scorer import Scorer
+from zo_precond.optim.probing.rows.layout import RowLayout
 from zo_precond.settings.errors import UserError
 
 
@@ -64,3 +66,6 @@ class MultipleChoice(LabellingTask):
         ]
         reading = plan_reading(self.layout, [e.prompt for e in examples], choices, device)
         return reading, torch.tensor(table, device=device)
+
+    def _row_layout(self, batch: Batch) -> RowLayout:
+        return by_row(batch.inputs[0], len(batch.examples), self.loaded)

@@ -25,6 +25,10 @@ class Reading:
     """[continuations, tokens]: false for padding."""
     shared_prompts: tuple[Tensor, Tensor] | None
     """If an encoder would read a prompt twice: a sequence for each prompt, and the reverse."""
+    rows: Tensor
+    """[sequences]: the prompt that each begins with."""
+    live: Tensor
+    """[sequences, positions]: false for the padding of the sequences that give the answers."""
 
 
 def plan_reading(
@@ -84,6 +88,8 @@ def plan_reading(
         tokens=tokens.clamp(min=0),
         real=tokens >= 0,
         shared_prompts=shared,
+        rows=torch.tensor(owners, device=device),
+        live=_pad([[1] * len(s.decoder_inputs or s.inputs) for s in sequences], 0, device) > 0,
     )
 
 

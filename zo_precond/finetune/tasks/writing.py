@@ -14,8 +14,10 @@ from zo_precond.finetune.tasks.endings import stop_at_learned_end
 from zo_precond.finetune.tasks.examples import Example
 from zo_precond.finetune.tasks.generation import Generator
 from zo_precond.finetune.tasks.metrics import exact_match, word_f1
+from zo_precond.finetune.tasks.ownership import by_generation, by_token
 from zo_precond.finetune.tasks.reading import Reading, plan_reading
 from zo_precond.finetune.tasks.scorer import Scorer
+from zo_precond.optim.probing.rows.layout import announce
 
 _TEXT_METRICS = {"exact_match": exact_match, "f1": word_f1}
 
@@ -45,7 +47,7 @@ class WritingTask(Task):
         if self.generates:
             texts = self._write(batch)
             for name in [*_TEXT_METRICS, *(["reward"] if self.config.reward else [])]:
-                totals[name] = (self._summed_score(name, texts, batch), len(texts))
+                totals[name] = (sum(self._scores(name, texts, batch)), len(texts))
         return totals
 
     def predict(self, batch: Batch) -> list[dict[str, Any]]:
@@ -55,8 +57,19 @@ class WritingTask(Task):
         name, weight = self.config.objective, sum(map(self.weight, batches))
         if name == "loss":
             return torch.stack([self._summed_loss(batch) for batch in batches]).sum() / weight
-        mean = sum(self._summed_score(name, self._write(b), b) for b in batches) / weight
+        mean = sum(sum(self._scores(name, self._write(b), b)) for b in batches) / weight
         return torch.tensor(-mean if name == "reward" else 1 - mean, device=self.loaded.device)
+
+    def _row_losses(self, batch: Batch) -> Tensor:
+        name, reading = self.config.objective, batch.inputs
+        if name == "loss":
+            announce(by_token(reading, self.loaded))
+            return -self._scorer.log_probabilities(reading)[reading.real]
+        announce(by_generation(len(batch.examples), self.loaded))
+        scores = torch.tensor(
+            self._scores(name, self._write(batch), batch), device=self.loaded.device
+        )
+        return -scores if name == "reward" else 1 - scores
 
     def _inputs(self, examples: Sequence[Example]) -> Reading | None:
         if not examples[0].continuations:
@@ -86,11 +99,11 @@ class WritingTask(Task):
     def _summed_loss(self, batch: Batch) -> Tensor:
         return -self._scorer.log_probabilities(batch.inputs).sum()
 
-    def _summed_score(self, name: str, texts: Sequence[str], batch: Batch) -> float:
+    def _scores(self, name: str, texts: Sequence[str], batch: Batch) -> list[float]:
         if name == "reward":
             return self._rewards(texts, batch.examples)
         pairs = zip(texts, batch.examples, strict=True)
-        return sum(_TEXT_METRICS[name](text, example.references) for text, example in pairs)
+        return [_TEXT_METRICS[name](text, example.references) for text, example in pairs]
 
     def _write(self, batch: Batch) -> list[str]:
         return self._generator([e.generation_prompt or e.prompt for e in batch.examples])

@@ -1,6 +1,9 @@
 """This process's share of each step's batch, in micro-batches."""
 
+from collections.abc import Callable
 from typing import Any
+
+from torch import Tensor
 
 from zo_precond.finetune.training.batches import BatchOrder, split_evenly
 from zo_precond.finetune.training.job import Job
@@ -10,8 +13,9 @@ from zo_precond.settings.errors import UserError
 class Feed:
     """Collates a step's rows. `split` tells the optimizer what the processes share out."""
 
-    def __init__(self, job: Job, examples: Any) -> None:
+    def __init__(self, job: Job, examples: Any, by_row: bool) -> None:
         train, task = job.config.train, job.task
+        self.by_row, self._loaded = by_row, job.loaded
         self._task, self._examples = task, examples
         self._micro_batch_size = train.micro_batch_size
         self._order = BatchOrder(
@@ -21,8 +25,11 @@ class Feed:
             strata=task.strata(examples) if train.balance else None,
             lengths=task.lengths(examples) if train.group_by_length else None,
         )
-        self.split, shares_rows = _choose_split(job, self._order.batch_size)
+        self.split, shares_rows = _choose_split(
+            job, self._order.batch_size, task.couples_rows and not by_row
+        )
         processes = job.processes
+        self._repeats_rows = self.split == "batch" and not shares_rows and not processes.is_main
         self._share = slice(processes.rank, None, processes.count) if shares_rows else slice(None)
 
     def batches(self, step: int) -> list[Any]:
@@ -33,8 +40,20 @@ class Feed:
             for part in split_evenly(rows, parts)
         ]
 
+    def closure(self, step: int) -> tuple[Callable[[], Tensor], float]:
+        """What the optimizer's `step` takes: the closure, and this process's weight."""
+        task, batches = self._task, self.batches(step)
 
-def _choose_split(job: Job, batch_size: int) -> tuple[str, bool]:
+        def losses() -> Tensor:
+            with self._loaded.autocast():
+                return task.row_losses(batches) if self.by_row else task.objective(batches)
+
+        weight = sum(map(task.weight, batches))
+        # Processes that all take the whole batch would count its rows several times.
+        return losses, 0.0 if self.by_row and self._repeats_rows else weight
+
+
+def _choose_split(job: Job, batch_size: int, couples_rows: bool) -> tuple[str, bool]:
     """The optimizer's `split`, and whether each process takes only some of the rows."""
     asked, task, count = job.config.train.split, job.task, job.processes.count
     if count == 1:
@@ -43,7 +62,7 @@ def _choose_split(job: Job, batch_size: int) -> tuple[str, bool]:
         # Every pass gathers all shards, so all processes must make the same passes together.
         if asked == "probes":
             raise UserError("train.split=probes does not work under FSDP2. Set train.split=auto.")
-        if task.couples_rows or task.generates:
+        if couples_rows or task.generates:
             return "batch", False
         if batch_size % count:
             raise UserError(
@@ -51,7 +70,7 @@ def _choose_split(job: Job, batch_size: int) -> tuple[str, bool]:
                 f"{count} processes. Set train.batch_size to a multiple of {count}."
             )
         return "batch", True
-    if asked == "batch" and task.couples_rows:
+    if asked == "batch" and couples_rows:
         raise UserError(
             "This objective is not a mean over rows, so processes cannot split a batch. Set "
             "train.split=probes, or train on the plain loss: task.objective=loss and "
@@ -62,6 +81,6 @@ def _choose_split(job: Job, batch_size: int) -> tuple[str, bool]:
             f"{count} processes cannot split a batch of {batch_size}. Raise train.batch_size, or "
             "set train.split=probes."
         )
-    if asked == "probes" or task.couples_rows or batch_size < count:
+    if asked == "probes" or couples_rows or batch_size < count:
         return "probes", False
     return "batch", True

@@ -1,5 +1,6 @@
 """The end of a run: its model, its summary and its closing lines."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -33,7 +34,7 @@ def finish(loop: Loop) -> dict[str, Any]:
             checkpoints.load_weights(folder.checkpoint(saved_step), job.loaded.trainable())
         with files.writing(folder.step_log):
             loop.step_log.seal(saved_step)
-        model_files = _save_model(job, folder)
+        model_files = save_model(job, folder.model)
 
     seconds = loop.watch.read()
     summary = {
@@ -90,15 +91,15 @@ def _check_best(folder: RunFolder, step: int) -> None:
         )
 
 
-def _save_model(job: Job, folder: RunFolder) -> dict[str, str | None]:
+def save_model(job: Job, path: Path) -> dict[str, str | None]:
     weights = None
     if job.processes.sharded:
         weights = whole_state_dict(job.processes.accelerator, job.loaded.model)
 
     def write() -> dict[str, str | None]:
-        with files.atomic(folder.model) as scratch:
+        with files.atomic(path) as scratch:
             job.loaded.save(scratch, state_dict=weights)
-        return saved_model.list_files(folder.model)
+        return saved_model.list_files(path)
 
     return job.processes.on_main(write)
 
@@ -117,7 +118,11 @@ def _write_results(loop: Loop, summary: dict[str, Any]) -> dict[str, Any]:
     folder = loop.folder
     if isinstance(loop.optimizer, ZOPrecondOptimizer):
         traces = zip(loop.job.loaded.trainable(), loop.optimizer.curvature(), strict=True)
-        tensors = [{"name": name, "size": p.numel(), "trace": trace} for (name, p), trace in traces]
+        moved = set(map(id, loop.optimizer.trained_parameters()))
+        tensors = [
+            {"name": name, "size": p.numel(), "trace": trace, "trained": id(p) in moved}
+            for (name, p), trace in traces
+        ]
         files.write_json(folder.curvature, {"version": Curvature.VERSION, "tensors": tensors})
     files.write_json(folder.summary, summary)
     with files.writing(folder.report):

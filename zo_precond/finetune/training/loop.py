@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 
 from torch import Tensor
 
+from zo_precond import ZOPrecondOptimizer
 from zo_precond.finetune.outputs import checkpoints, files
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.training.bars import TrainingBars
@@ -75,24 +76,35 @@ class Loop:
     def _step(self, bars: TrainingBars) -> None:
         job, optimizer, state = self.job, self.optimizer, self.state
         lr = set_rate(optimizer, rate_factor(job.config, state.step, optimizer.forward_passes))
-        batches = self.feed.batches(state.step)
+        losses, weight = self.feed.closure(state.step)
         sharers = job.processes.count if self.feed.split == "probes" else 1
         expected = -(-optimizer.passes_in_next_step() // sharers)
 
         def closure() -> Tensor:
             self._stop_if_alone()
-            with self.watch.during("forward_passes"), job.loaded.autocast():
-                loss = job.task.objective(batches)
+            with self.watch.during("forward_passes"):
+                loss = losses()
             if optimizer.phase == "curvature":
                 bars.show_probe(expected, loss)
             return loss
 
-        loss = float(optimizer.step(closure, weight=sum(map(job.task.weight, batches))))
+        loss = float(optimizer.step(closure, weight=weight))
         state.step += 1
+        if state.step == 1 and self.feed.by_row:
+            self._say_what_trains()
         with files.writing(self.folder.step_log):
             self.step_log.record()
         self.metrics.log_step(state.step, optimizer.forward_passes, loss, lr)
         bars.show_step(state.step, optimizer.forward_passes, loss)
+
+    def _say_what_trains(self) -> None:
+        assert isinstance(self.optimizer, ZOPrecondOptimizer)
+        moved, trainable = self.optimizer.trained_parameters(), self.job.loaded.trainable()
+        if moved:
+            self.job.processes.say(
+                f"Probing rows trains {len(moved)} of the {len(trainable)} trainable tensors "
+                f"({sum(parameter.numel() for parameter in moved):,} weights)."
+            )
 
     def _stop_if_alone(self) -> None:
         """One process may give up a step at once. Several agree to stop in the step's exchange."""

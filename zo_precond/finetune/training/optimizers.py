@@ -13,10 +13,14 @@ from zo_precond.settings.errors import UserError
 Optimizer = ZOPrecondOptimizer | MeZO
 
 
-def build_optimizer(config: RunConfig, parameters: Sequence[Tensor], split: str) -> Optimizer:
+def build_optimizer(
+    config: RunConfig, parameters: Sequence[Tensor], split: str, by_row: bool
+) -> Optimizer:
     kind = MeZO if config.optimizer.name == "mezo" else ZOPrecondOptimizer
     arguments = config.optimizer.arguments()
     arguments.update(seed=config.train.seed, split=split)
+    if kind is ZOPrecondOptimizer:
+        arguments["probing"] = "rows" if by_row else "weights"
     by_size = arguments.get("preconditioner", "auto") == "auto"
     is_small = sum(parameter.numel() for parameter in parameters) <= LARGEST_AUTOMATIC
     by_tensor = arguments.get("preconditioner") == "tensor" or (by_size and not is_small)

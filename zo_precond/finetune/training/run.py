@@ -6,20 +6,23 @@ from typing import Any
 import torch
 
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.data import Splits
 from zo_precond.finetune.outputs import files, identity
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.training import resume
 from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.finish import closing_lines, finish
-from zo_precond.finetune.training.job import load_data, load_job
+from zo_precond.finetune.training.job import Job, load_data, load_job
 from zo_precond.finetune.training.loop import Loop, check_limits, has_ended
 from zo_precond.finetune.training.meters import Stopwatch
 from zo_precond.finetune.training.metrics import MetricsLog
-from zo_precond.finetune.training.optimizers import build_optimizer
+from zo_precond.finetune.training.optimizers import Optimizer, build_optimizer
+from zo_precond.finetune.training.probing import probes_rows
 from zo_precond.finetune.training.processes import Processes
 from zo_precond.finetune.training.signals import Stopped
-from zo_precond.optim.engine.errors import DivergenceError, ExchangeError
+from zo_precond.optim.engine.errors import DivergenceError, ExchangeError, RowProbingError
 from zo_precond.optim.steplog import StepLog
+from zo_precond.optim.steplog.writer import RowRunLog
 from zo_precond.settings.errors import UserError
 
 
@@ -30,7 +33,7 @@ def run(config: RunConfig) -> dict[str, Any]:
     try:
         processes.on_main(folder.acquire)
         summary = _run_locked(config, processes, folder, watch)
-    except (DivergenceError, ExchangeError) as error:
+    except (DivergenceError, ExchangeError, RowProbingError) as error:
         raise UserError(str(error)) from None
     except torch.OutOfMemoryError as error:
         raise UserError(
@@ -57,8 +60,7 @@ def _run_locked(
     processes.on_main(identity.check_rows_unchanged, folder, config, rows)
 
     job = load_job(config, splits, processes)
-    feed = Feed(job, job.task.encode(splits.train, "training"))
-    optimizer = build_optimizer(config, [p for _, p in job.loaded.trainable()], feed.split)
+    feed, optimizer = prepare_steps(job, splits)
     state = resume.restore(job, optimizer, folder)
     check_limits(job, optimizer, state, folder)
 
@@ -70,11 +72,12 @@ def _run_locked(
     processes.on_main(resume.prepare_folder, job, folder, rows, state.step)
     watch.add(state.seconds)
     with files.writing(folder.step_log):
-        step_log = StepLog(
+        step_log = (RowRunLog if feed.by_row else StepLog)(
             folder.step_log,
             job.loaded.model,
             optimizer,
-            metadata=identity.describe_base(config),
+            metadata=identity.describe_base(config)
+            | (describe_machine(job) if feed.by_row else {}),
             resume_at=state.step or None,
         )
     with closing(MetricsLog(folder, processes, state.step)) as metrics:
@@ -82,3 +85,21 @@ def _run_locked(
         loop = Loop(job, feed, optimizer, state, folder, step_log, metrics, watch)
         loop.run()
         return finish(loop)
+
+
+def prepare_steps(job: Job, splits: Splits) -> tuple[Feed, Optimizer]:
+    by_row = probes_rows(job)
+    feed = Feed(job, job.task.encode(splits.train, "training"), by_row)
+    parameters = [parameter for _, parameter in job.loaded.trainable()]
+    return feed, build_optimizer(job.config, parameters, feed.split, by_row)
+
+
+def describe_machine(job: Job) -> dict[str, Any]:
+    """What decides the rounding of a pass, and so whether a run repeats bit for bit."""
+    return {
+        "processes": job.processes.count,
+        "threads": torch.get_num_threads(),
+        "device": job.loaded.device.type,
+        "autocast": job.loaded.autocasts,
+        "torch": torch.__version__,
+    }

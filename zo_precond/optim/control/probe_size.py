@@ -19,12 +19,12 @@ class ProbeSize:
     """Chooses α so that a probe's second difference, α²·tr(ΣH), is a small share of the loss.
 
     Args:
-        fixed: The user's α, or None.
+        given: The user's α, or None.
         dim: The number of coordinates that a probe perturbs.
     """
 
     loss: InitVar[LossStatistics]
-    fixed: InitVar[float | None]
+    given: InitVar[float | None]
     dim: InitVar[int]
 
     alpha: float = 0.0
@@ -49,17 +49,19 @@ class ProbeSize:
     FIRST_ALPHA: ClassVar = 1e-3
     MOST_FIRST_QUERIES: ClassVar = 8
     FIRST_SAMPLES: ClassVar = 3
+    EARLY_SAMPLES: ClassVar = 10
+    ROUNDING_STEPS: ClassVar[tuple[int, ...]] = (0, 2)
     # Probes this much shorter than α show only rounding.
     SHORT: ClassVar = 1 / 16
 
-    def __post_init__(self, loss: LossStatistics, fixed: float | None, dim: int) -> None:
-        self._loss, self.fixed, self._dim = loss, fixed, dim
+    def __post_init__(self, loss: LossStatistics, given: float | None, dim: int) -> None:
+        self._loss, self.fixed, self._dim = loss, given, dim
 
     def wants_trace(self) -> bool:
-        return self.trace_samples < 10 or self._loss.count % 4 == 0
+        return self.trace_samples < self.EARLY_SAMPLES or self._loss.count % 4 == 0
 
     def wants_rounding(self) -> bool:
-        return self._loss.count in (0, 2) or self._loss.count % 48 == 5
+        return self._loss.count in self.ROUNDING_STEPS or self._loss.count % 48 == 5
 
     def limit(self, allowed: Range) -> Range:
         """A probe that wrecks a model leaves a discrete loss as flat as one that is too small.
@@ -114,10 +116,7 @@ class ProbeSize:
     ) -> None:
         """Take in a step's losses, unperturbed first, and its second differences if it has any."""
         self.backoff **= 0.9
-        if (
-            not self._follow_discrete_loss(losses.mean(axis=1), most, precision)
-            and differences is not None
-        ):
+        if not self._follow_discrete_loss(losses, most, precision) and differences is not None:
             difference = float(np.abs(differences).mean())
             if not self.trace_samples and difference < 2 * self.rounding and self.alpha < most:
                 self.trace /= 4  # So α doubles, until curvature shows above the noise.
@@ -135,7 +134,7 @@ class ProbeSize:
 
         So tr(ΣH) comes from the probes' own changes, as if the loss had a kink.
         """
-        spacing = level_spacing(losses.tolist(), precision)
+        spacing = self._level_spacing(losses, precision)
         self.discrete = spacing is not None
         if spacing is None:
             return False
@@ -147,6 +146,9 @@ class ProbeSize:
         # Once α can grow no more, a smaller trace would only lengthen the moves.
         self.trace = max(self.trace, self._wanted() / max(most, self.alpha) ** 2)
         return True
+
+    def _level_spacing(self, losses: Losses, precision: float) -> float | None:
+        return level_spacing(losses[:, 0].tolist(), precision)
 
     def _wanted(self) -> float:
         """The second difference to aim at."""

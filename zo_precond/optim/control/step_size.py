@@ -34,6 +34,7 @@ class StepSize:
     reference_loss: float = 0.0
     """The level from which a rise is measured."""
 
+    SCALE: ClassVar = 1.0
     # Where noisy batches keep undoing what moves predict, the step falls as 1/√t. The random part
     # of the moves, which no later step takes back, then almost stops growing.
     DECAY_SCALE: ClassVar = 1.5
@@ -73,7 +74,7 @@ class StepSize:
         if not probe.discrete:  # There a short move would change nothing.
             share = max(self.LARGE_MODEL_RADIUS, math.sqrt(probe.FEW_COORDINATES / self._dim))
             radius *= min(1.0, gain * share)
-        rate = self._damping() / max(probe.trace / gain, DEFAULT_LR * length / radius)
+        rate = self._damping() / max(probe.trace / gain / self.SCALE, DEFAULT_LR * length / radius)
         self.predicted = lr * rate * length * length
         self.total_predicted += self.predicted / self._loss.largest_scale
         return rate

@@ -56,20 +56,25 @@ def eager() -> Iterator[None]:
         yield
 
 
-def as_scalar(value: Any) -> Tensor:
-    """A copy, because the loss may be a view of a weight that the next pass overwrites."""
-    if isinstance(value, np.ndarray | np.bool_) and value.size == 1:
-        value = value.item()
+def as_losses(value: Any) -> Tensor:
+    """A copy, because a loss may be a view of a weight that the next pass overwrites."""
+    if isinstance(value, np.ndarray | np.bool_) and value.dtype.kind in "biuf":
+        value = torch.from_numpy(np.array(value, dtype=np.float64))
     if isinstance(value, numbers.Real):
         return torch.tensor(float(value), dtype=torch.float64, device="cpu")
-    if isinstance(value, Tensor) and value.numel() == 1 and not value.is_complex():
-        return value.detach().clone().reshape(())
+    if isinstance(value, Tensor) and not value.is_complex():
+        return value.detach().clone()
+    raise not_a_loss(value)
+
+
+def not_a_loss(value: Any) -> TypeError:
     found = (
         f"a {value.dtype} tensor of shape {tuple(value.shape)}"
         if isinstance(value, Tensor)
         else type(value).__name__
     )
-    raise TypeError(
-        f"The closure returned {found}. It must return the loss as one real number, "
-        "as in `lambda: model(**batch).loss`."
+    return TypeError(
+        f"The closure returned {found}. It must return one real number to probe weights, as in "
+        "`lambda: model(**batch).loss`, or a tensor with a loss for each row for "
+        "ZOPrecondOptimizer to probe rows, as in `lambda: row_losses(model, batch)`."
     )

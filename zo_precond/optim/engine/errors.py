@@ -9,6 +9,10 @@ class ExchangeError(RuntimeError):
     """The processes of a job disagree, or one of them is gone."""
 
 
+class RowProbingError(ValueError):
+    """Rows cannot be probed with this model and closure."""
+
+
 def lost_peer(error: RuntimeError) -> str:
     """What a failed collective most likely means."""
     reported = str(error).partition("\n")[0]

@@ -1,4 +1,4 @@
-"""Data parallelism: processes share their losses, and nothing else."""
+"""Data parallelism: processes share their losses, and to probe rows, their layers' inputs."""
 
 import zlib
 from collections.abc import Callable, Sequence
@@ -55,6 +55,8 @@ class Exchange:
         self._processes = distributed.get_world_size(group) if joined else 1
         self._rank = distributed.get_rank(group) if joined else 0
         self._splits_probes = split == "probes" and self._processes > 1
+        self._splits_rows = split == "batch" and self._processes > 1
+        self._rows, self._row_count = slice(None), 1
         self._share = 1.0 if self._splits_probes else share
         self._device = weights[0].values.device
         replicated = [weight for weight in weights if not is_sharded(weight.parameter)]
@@ -70,18 +72,50 @@ class Exchange:
         """Whether this process reports the loss of the step's pass `number`."""
         return not self._splits_probes or number % self._processes == self._rank
 
+    @property
+    def has_rows(self) -> bool:
+        """False for a process that runs the model only to keep the others company."""
+        return self._processes == 1 or self._share > 0
+
+    def share_rows(self, count: int, flags: Sequence[object]) -> tuple[int, int, list[bool]]:
+        """From now on, each pass gives `count` losses here, which take their place in the job's.
+
+        Returns the first one's number, the job's count, and whether any process has each flag.
+        """
+        counts, found = [float(count)], [float(bool(flag)) for flag in flags]
+        if self._splits_rows:
+            own = [count * (rank == self._rank) for rank in range(self._processes)]
+            message = self._sum([*own, *found])
+            counts, found = message[: self._processes], message[self._processes :]
+        first = int(sum(counts[: self._rank])) if self._splits_rows else 0
+        self._rows, self._row_count = slice(first, first + count), int(sum(counts))
+        return first, self._row_count, [flag > 0 for flag in found]
+
+    def sum_over_rows(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Each tensor's sum over the processes that have rows of their own."""
+        if not self._splits_rows:
+            return tensors
+        message = torch.cat([tensor.flatten().to(self._carrier) for tensor in tensors])
+        self._all_reduce(message if self.has_rows else message.zero_())
+        parts = zip(message.split([tensor.numel() for tensor in tensors]), tensors, strict=True)
+        return [part.view_as(tensor).to(tensor) for part, tensor in parts]
+
     def settle(self, losses: Sequence[Tensor | None], seen: Observed) -> NDArray[np.float64]:
-        """The job's losses, with None for another process's. This is where a step waits."""
-        own = [loss for loss in losses if loss is not None]
-        arrived = iter(torch.stack(own).tolist() if own else [])
-        values = [0.0 if loss is None else float(next(arrived)) for loss in losses]
+        """The job's losses by pass and row, from None for another's pass. Here a step waits."""
+        values = np.zeros((len(losses), self._row_count))
+        if own := {number: loss for number, loss in enumerate(losses) if loss is not None}:
+            arrived = torch.stack(list(own.values())).cpu().double().numpy()
+            values[list(own), self._rows] = arrived.reshape(len(own), -1) if arrived.size else 0.0
         if self._processes == 1:
             self.passes, self.stops = seen.passes, self._wants_to_stop()
             self.unused = set(seen.unused)
-            return np.array(values)[:, None]
+            return values
 
-        # An empty shard's mean is often NaN, and must count for nothing.
-        weighted = [value * self._share if self._share else 0.0 for value in values]
+        # One loss a pass is a mean, and that of an empty shard is often NaN.
+        is_mean = self._rows == slice(None)
+        if is_mean:
+            values = values * self._share if self._share else np.zeros_like(values)
+        weighted = values.ravel().tolist()
         counted = seen.passes if self._rank == 0 else 0
         view = int(seen.called_a_module)
         checksums = [zlib.crc32(repr(self._settings).encode()), self._fingerprint, view]
@@ -100,16 +134,24 @@ class Exchange:
         if not use_all:
             readers = self._sum([index not in seen.unused for index in self._indices])
             self.unused = {i for i, count in zip(self._indices, readers, strict=True) if not count}
-        return np.array(sums)[:, None] / (1.0 if self._splits_probes else shares)
+        return np.reshape(sums, values.shape) / (shares if is_mean and self._splits_rows else 1.0)
+
+    @property
+    def _carrier(self) -> torch.device:
+        return (
+            torch.device("cpu") if distributed.get_backend(self._group) == "gloo" else self._device
+        )
 
     def _sum(self, numbers: Sequence[float]) -> list[float]:
-        device = self._device if distributed.get_backend(self._group) != "gloo" else "cpu"
-        message = torch.tensor(numbers, dtype=torch.float64, device=device)
+        message = torch.tensor(numbers, dtype=torch.float64, device=self._carrier)
+        self._all_reduce(message)
+        return message.tolist()
+
+    def _all_reduce(self, message: Tensor) -> None:
         try:
             distributed.all_reduce(message, group=self._group)
         except RuntimeError as error:
             raise ExchangeError(lost_peer(error)) from error
-        return message.tolist()
 
 
 _DISAGREEMENTS = (

@@ -1,5 +1,7 @@
 """An optimizer is given tensors, not modules. It meets the modules as the closure calls them."""
 
+import sys
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch.nn import Module
@@ -14,8 +16,13 @@ class Observer:
     def __init__(self) -> None:
         self.modules: dict[int, Module] = {}
         self.buffers = Buffers()
+        self.on_call: Callable[[Module, Mapping[str, Any]], None] | None = None
+        """Is told of every call of a module, with its keyword arguments."""
 
     def __call__(self, module: Module, inputs: tuple[Any, ...]) -> None:
+        if self.on_call is not None:
+            # Torch hands a global pre-hook no keywords, and the attention mask is one of them.
+            self.on_call(module, sys._getframe(1).f_locals.get("kwargs", {}))
         if id(module) in self.modules:
             return
         self.modules[id(module)] = module

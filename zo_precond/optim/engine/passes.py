@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from zo_precond.optim.engine.buffers import Buffers
-from zo_precond.optim.engine.closures import as_scalar, eager
+from zo_precond.optim.engine.closures import as_losses, eager
 from zo_precond.optim.engine.exchange import Exchange, Observed
 from zo_precond.optim.engine.interrupts import uninterrupted
 from zo_precond.optim.engine.observer import Observer
@@ -69,12 +69,18 @@ class Passes:
         if self.has_run:
             self._streams.restore()
             self.observer.buffers.restore()
-        loss = as_scalar(self._closure())
+        loss = as_losses(self._closure())
         if is_first or not self.has_run:
             self.loss_like = loss
             modules = self.observer.modules.values()
             self._after_first = RandomStreams(self._devices), Buffers(modules)
         return loss
+
+    def start_over(self) -> None:
+        """Undo what a way of probing has set up, after its one unperturbed pass."""
+        self.cleanup.close()
+        self.unused = {weight.index for weight in self.weights}
+        self.count += 1
 
     def submit(self, loss: Tensor | None) -> int:
         """Give a pass its number. The loss is None if another process makes the pass."""

@@ -17,7 +17,7 @@ from zo_precond.optim.engine.exchange import Exchange, Split
 from zo_precond.optim.engine.interrupts import uninterrupted
 from zo_precond.optim.engine.passes import NonFiniteLoss, Passes
 from zo_precond.optim.engine.state import State
-from zo_precond.optim.engine.update import StepSettings, Update, write_updates
+from zo_precond.optim.engine.update import Change, StepSettings
 from zo_precond.optim.engine.weights import Weight, check_trainable, locate
 
 _MOST_SKIPS_IN_A_ROW = 10
@@ -45,7 +45,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         super().__init__(params, defaults)
         if not self._parameters():
             raise ValueError("optimizer got an empty parameter list")
-        self.last_update: Update | None = None
+        self.last_update: StepSettings | None = None
         self.phase = "step"
         self.stop_requested = self._wants_to_stop = False
         self._process_group = process_group
@@ -90,6 +90,11 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         """Those of `forward_passes` that were made to measure curvature."""
         return self._stored().curvature_passes
 
+    @property
+    def probes_rows(self) -> bool:
+        """Whether steps perturb rows' layer outputs. Under "auto", the first closure decides."""
+        return False
+
     def passes_in_next_step(self) -> int:
         """An upper bound on the next step's forward passes."""
         weights = _trained(locate(self._parameters()))
@@ -108,8 +113,8 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         """Probe the loss, move the weights, and return the loss before the move.
 
         Args:
-            closure: Runs the model on one batch and returns a real scalar. It is called several
-                times, under `no_grad`, and must not call `backward` or fetch another batch.
+            closure: Runs the model on one batch and returns its loss. It is called several times,
+                under `no_grad`, and must not call `backward` or fetch another batch.
             weight: With several processes, the rows or tokens that this one's loss is a mean of.
         """
         if not callable(closure):
@@ -129,11 +134,12 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         state.skipped_in_a_row, state.loss_unit = 0, passes.unit
         _watch_for_flat_loss(passes, state)
         with uninterrupted():
-            write_updates(located, [update])
-            self._commit(state, passes.exchange, update)
+            with torch.no_grad(), torch.autocast(weights[0].values.device.type, enabled=False):
+                written = update.write(located)
+            self._commit(state, passes.exchange, written)
         return _like(passes.loss_like, loss * passes.unit)
 
-    def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
+    def _probe(self, passes: Passes, state: State) -> tuple[float, Change]:
         """The loss, and the change to make. `state` is a copy, kept only if the step succeeds."""
         raise NotImplementedError
 
@@ -175,12 +181,11 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         shapes = [list(weight.parameter.shape) for weight in weights]
         if state.trained == trained:
             return replace(state, shapes=shapes)
-        counts = ("step", "forward_passes", "curvature_passes", "skipped_in_a_row")
-        return State(
-            trained=trained, shapes=shapes, **{name: getattr(state, name) for name in counts}
+        return replace(
+            state, trained=trained, shapes=shapes, flat_in_a_row=0, loss_unit=0.0, parts={}
         )
 
-    def _commit(self, state: State, exchange: Exchange, update: Update | None) -> None:
+    def _commit(self, state: State, exchange: Exchange, update: StepSettings | None) -> None:
         state.step += 1
         state.forward_passes += exchange.passes
         self.stop_requested = exchange.stops
@@ -203,6 +208,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             stacklevel=4,
         )
         self._note_failure(passes, state)
+        passes.exchange.passes = passes.exchange.passes or passes.count
         self._commit(state, passes.exchange, None)
         losses = (loss for rows in passes.received for loss in rows.tolist())
         failed = next((loss for loss in losses if not math.isfinite(loss)), math.nan)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ class Purpose(IntEnum):
     UPDATE_ROUNDING = 1
     PROBE_ROUNDING = 2
     CURVATURE = 3
+    SKETCH = 4
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class StepSettings:
         return [group for group, size in enumerate(self.group_sizes) for _ in range(size)]
 
 
+class Change(Protocol):
+    def write(self, weights: Sequence[Weight]) -> StepSettings:
+        """Change the weights, and return what a step log can keep of that."""
+
+
 @dataclass(frozen=True)
 class Update(StepSettings):
     """θ_b ← (1 − rate·decay)·θ_b − rate·scales[b]·Σ coefficients[k]·z_k, for each parameter b.
@@ -55,6 +62,10 @@ class Update(StepSettings):
     distribution: Distribution
     coefficients: tuple[float, ...]
     scales: tuple[Scale, ...]
+
+    def write(self, weights: Sequence[Weight]) -> StepSettings:
+        write_updates(weights, [self])
+        return self
 
 
 def apply_updates(parameters: Sequence[Tensor], updates: Sequence[Update]) -> None:

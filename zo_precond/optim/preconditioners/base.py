@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from zo_precond.optim.control.loss_statistics import LossStatistics
 from zo_precond.optim.control.probe_size import ProbeSize
+from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Purpose, Scale
 from zo_precond.optim.engine.weights import Weight
 from zo_precond.optim.probing.base import Sizes
@@ -61,10 +62,14 @@ class Preconditioner:
         """Σ^½, by tensor."""
         return self.scales
 
-    def sizes(self, context: Context, alpha: float) -> tuple[Sizes, list[Scale]]:
+    def sizes(self, context: Context, alpha: float) -> tuple[Sizes, list[Any]]:
         """The sizes of a probe along α·Σ^½z, and the scales of the move that goes with it."""
         return visible(self._weights, self.roots(), alpha, context.probing.floors)
 
-    def traces(self) -> dict[int, float]:
+    def precondition(self, context: Context, scales: list[Any]) -> list[Any]:
+        """The move's scales, with whatever part of Σ the probes did not carry."""
+        return scales
+
+    def traces(self, state: State) -> dict[int, float]:
         """The estimate of tr H_b for each parameter b that has one, by its index."""
         return {}

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from zo_precond.estimation import FiniteDifferenceOracle, estimate_diagonal_with_error
 from zo_precond.optim.control.loss_statistics import LossStatistics
+from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Scale
 from zo_precond.optim.engine.weights import Weight
 from zo_precond.optim.preconditioners.base import Budget, Context, Preconditioner
@@ -64,7 +65,7 @@ class ElementPreconditioner(Preconditioner):
     def roots(self) -> Sequence[Scale]:
         return [tuple(self.scales[span]) for span in self._spans.values()]
 
-    def traces(self) -> dict[int, float]:
+    def traces(self, state: State) -> dict[int, float]:
         spans = self._spans.items() if self.curvatures else ()
         return {index: sum(self.curvatures[span]) for index, span in spans}
 

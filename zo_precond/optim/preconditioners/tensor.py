@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 from zo_precond.estimation.traces import estimate_traces
 from zo_precond.optim.control.loss_statistics import LossStatistics
+from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Scale
 from zo_precond.optim.preconditioners.base import Context, Preconditioner
 from zo_precond.optim.preconditioners.roles import MOST_BLOCKS, group_by_role, priorities
@@ -93,7 +94,7 @@ class TensorPreconditioner(Preconditioner):
         scales, floors = spare_the_stiff(self.scales, traces, context.probing.floors, least)
         return visible(self._weights, scales, alpha, floors)
 
-    def traces(self) -> dict[int, float]:
+    def traces(self, state: State) -> dict[int, float]:
         known = zip(self._weights, self.block_of, self._traces(), strict=False)
         return {w.index: trace for w, block, trace in known if self._block(block).queries}
 

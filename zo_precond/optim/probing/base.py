@@ -3,23 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from zo_precond.estimation.finite_difference import second_difference
 from zo_precond.noise import Distribution
 from zo_precond.optim.engine.passes import Losses, Passes
-from zo_precond.optim.engine.update import Scale, StepSettings, Update
+from zo_precond.optim.engine.update import Change, Scale, StepSettings
 
 Sizes = Mapping[int, float | Tensor]
 
 
 @dataclass(frozen=True, eq=False)
 class Direction:
-    """The vector sizes·z(key), by parameter index. It is zero on the parameters left out.
+    """The vector sizes·z(key), by parameter or layer. It is zero on those left out.
 
-    A size may be a flat tensor with one number an element. With no key, those tensors are the
-    vector itself.
+    A size may be a flat tensor with one number an element or row. With no key, those tensors are
+    the vector itself.
     """
 
     key: int | None
@@ -30,8 +31,15 @@ class Direction:
 NOWHERE = Direction(None, {})
 
 
+class OtherProbing(TypeError):
+    """The closure returned what only the other way of probing takes."""
+
+
 class Probing(ABC):
     """Evaluates the loss at perturbed points, and turns what they show into an update."""
+
+    DIRECTIONS: ClassVar[int]
+    """The directions that a step tries by default."""
 
     def __init__(self, passes: Passes, settings: StepSettings) -> None:
         self.passes = passes
@@ -55,6 +63,16 @@ class Probing(ABC):
         losses = self.losses([self.at(), *sides])
         return second_difference(losses[1::2], losses[2::2], losses[0])
 
+    def differences(self, losses: Losses, behind: Losses) -> Losses:
+        """α·slope for each probe, from the unperturbed losses and then theirs.
+
+        All are raised by about α²·tr(ΣH)/2, which their mean takes out, or a probe `behind`.
+        """
+        ahead, count = losses[1:], len(losses) - 1
+        if count == 1:
+            return (ahead - behind) / 2
+        return (ahead - ahead.mean(axis=0)) * count / (count - 1)
+
     @abstractmethod
     def _evaluate(self, direction: Direction, distance: float) -> Tensor | None:
         """Run the next pass, unless it is another process's."""
@@ -64,5 +82,5 @@ class Probing(ABC):
         """The least α that the number formats resolve, and the most that the model bears."""
 
     @abstractmethod
-    def update(self, coefficients: Losses, scales: Sequence[Scale]) -> Update:
+    def update(self, coefficients: Losses, scales: Sequence[Any]) -> Change:
         """The move by −lr·Σ coefficients[k]·scales·z_k, along the step's directions z_k."""

@@ -5,9 +5,10 @@ import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-VERSION = 1
+# Version 2 adds steps that probed rows. A log without any is still written as version 1.
+VERSION = 2
 _MAGIC = b"ZOSTEPS\0"
-SIGNATURE = _MAGIC + struct.pack("<H", VERSION)
+_START = len(_MAGIC) + 2
 _HEAD = struct.Struct("<cI")
 _CHECKSUM = struct.Struct("<I")
 
@@ -31,6 +32,10 @@ class Remainder:
     torn: bool
 
 
+def signature(version: int) -> bytes:
+    return _MAGIC + struct.pack("<H", version)
+
+
 def frame(kind: bytes, payload: bytes = b"") -> bytes:
     body = _HEAD.pack(kind, len(payload)) + payload
     return body + _CHECKSUM.pack(zlib.crc32(body))
@@ -39,18 +44,18 @@ def frame(kind: bytes, payload: bytes = b"") -> bytes:
 def read_frames(path: Path) -> tuple[list[Frame], Remainder | None]:
     """The whole records of a file, up to the first that is not."""
     with path.open("rb") as file:
-        data = file.read(len(SIGNATURE))
-        if len(data) < len(SIGNATURE) or not data.startswith(_MAGIC):
+        data = file.read(_START)
+        if len(data) < _START or not data.startswith(_MAGIC):
             raise StepLogError(f"{path} is not a step log.")
-        if data != SIGNATURE:
+        if data not in map(signature, range(1, VERSION + 1)):
             raise StepLogError(
                 f"{path} is a step log of version {int.from_bytes(data[-2:], 'little')}, and this "
-                f"release reads version {VERSION}. Upgrade zo-precond."
+                f"release reads up to version {VERSION}. Upgrade zo-precond."
             )
         data += file.read()
 
     frames: list[Frame] = []
-    start = len(SIGNATURE)
+    start = _START
     while start + _HEAD.size <= len(data):
         kind, length = _HEAD.unpack_from(data, start)
         body_end = start + _HEAD.size + length

@@ -39,6 +39,11 @@ def replay(
     """
     path = Path(path)
     contents = read_log(path)
+    if contents.probes_rows:
+        raise StepLogError(
+            f"{path} is of a run that probed rows, whose steps depend on its data. Run "
+            "`zo-precond replay` on the run's folder, which repeats the training."
+        )
     if step is None and (note := describe_remainder(contents, path)):
         step = choose_step(contents, path, None)
         warnings.warn(note, stacklevel=2)

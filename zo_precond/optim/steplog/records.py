@@ -8,18 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from zo_precond.noise import STREAM_VERSION
-from zo_precond.optim.engine.update import Update
+from zo_precond.optim.engine.update import StepSettings, Update
 from zo_precond.optim.steplog.frames import (
-    SIGNATURE,
     Frame,
     Remainder,
     StepLogError,
     frame,
     read_frames,
+    signature,
 )
 
 _HEADER, _SETTINGS, _RATES, _DECAYS = b"H", b"G", b"R", b"D"
 _SCALES, _ELEMENT_SCALES, _UPDATE, _SKIP, _SEAL = b"S", b"E", b"U", b"N", b"W"
+_ROW_STEP = b"X"
 _SCALE = struct.Struct("<Id")
 _COUNT = struct.Struct("<Q")
 _INDEX = struct.Struct("<I")
@@ -37,15 +38,26 @@ class Contents:
     """How long the file was after 0, 1, 2... steps."""
     result_step: int = 0
     """The step that the last record speaks of: what the run kept as its result."""
+    row_rates: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    """The learning rates of each step that probed rows. Its entry in `steps` is None."""
     remainder: Remainder | None = None
+
+    @property
+    def probes_rows(self) -> bool:
+        return self.header.get("probing") == "rows"
 
 
 def encode_header(header: dict[str, Any]) -> bytes:
-    return SIGNATURE + frame(_HEADER, _json({"stream_version": STREAM_VERSION, **header}))
+    version = 2 if header.get("probing") == "rows" else 1
+    return signature(version) + frame(_HEADER, _json({"stream_version": STREAM_VERSION, **header}))
 
 
 def encode_seal(step: int, digest: str) -> bytes:
     return frame(_SEAL, _COUNT.pack(step) + bytes.fromhex(digest))
+
+
+def encode_row_step(step: StepSettings) -> bytes:
+    return frame(_ROW_STEP, _pack("d", step.rates))
 
 
 def encode_step(update: Update | None, previous: Update | None) -> bytes:
@@ -109,8 +121,10 @@ def _decode(frames: list[Frame]) -> Contents:
         elif kind == _ELEMENT_SCALES:
             scales[_INDEX.unpack_from(payload)[0]] = _unpack("d", payload[_INDEX.size :])
             fields.pop("scales", None)
-        elif kind in (_UPDATE, _SKIP):
+        elif kind in (_UPDATE, _SKIP, _ROW_STEP):
             update = None
+            if kind == _ROW_STEP:
+                contents.row_rates[len(contents.steps)] = _unpack("d", payload)
             if kind == _UPDATE:
                 if "scales" not in fields:
                     fields["scales"] = tuple(scales[index] for index in range(len(scales)))

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -12,6 +12,11 @@ from zo_precond.optim.engine.update import Update
 from zo_precond.optim.steplog import records
 from zo_precond.optim.steplog.frames import StepLogError
 from zo_precond.optim.steplog.hashing import dtype_name, hash_weights
+
+_NOT_FOR_ROWS = (
+    "A step log cannot rebuild a run that probes rows, because its moves depend on the rows' "
+    "inputs. Save the model instead, or have the closure return one number, which probes weights."
+)
 
 
 class StepLog:
@@ -34,6 +39,8 @@ class StepLog:
         resume_at: Go on from this many recorded steps, and drop any later ones.
     """
 
+    _probing = "weights"
+
     def __init__(
         self,
         path: str | os.PathLike[str],
@@ -44,10 +51,12 @@ class StepLog:
         resume_at: int | None = None,
     ) -> None:
         self._path = Path(path)
-        self._optimizer: Any = optimizer
+        self._optimizer = cast(Any, optimizer)
         self._trained = _name_parameters(model, optimizer)
+        if self._probing == "weights" and self._optimizer.probes_rows:
+            raise StepLogError(_NOT_FOR_ROWS)
         self._writes = not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
-        self._previous: Update | None = None
+        self._previous: Any = None
         self._steps = 0
         self._last_seal: bytes | None = None
         self._size = 0
@@ -59,13 +68,18 @@ class StepLog:
     def record(self) -> None:
         """Append the step that the optimizer has just taken, or skipped."""
         update = self._optimizer.last_update
+        if self._probing == "weights" and self._optimizer.probes_rows:
+            raise StepLogError(_NOT_FOR_ROWS)
         if update is not None and update is self._previous:
             raise StepLogError("This step is already in the log: call record() once a step.")
         if sum(len(group["params"]) for group in self._optimizer.param_groups) != len(
             self._trained
         ):
             raise StepLogError("Parameters were added to the optimizer: start a new step log.")
-        self._append(records.encode_step(update, self._previous))
+        if update is None or isinstance(update, Update):
+            self._append(records.encode_step(update, self._previous))
+        else:
+            self._append(records.encode_row_step(update))
         self._previous = update or self._previous
         self._steps += 1
         self._last_seal = None
@@ -97,6 +111,7 @@ class StepLog:
                 "parameters": [[name, dtype_name(p), list(p.shape)] for name, p in self._trained],
                 "metadata": metadata,
             }
+            | ({"probing": "rows"} if self._probing == "rows" else {})
         )
         if self._writes:
             try:
@@ -141,6 +156,12 @@ class StepLog:
                 file.flush()
                 os.fsync(file.fileno())
         self._size += len(data)
+
+
+class RowRunLog(StepLog):
+    """For a run that probes rows: the rates to repeat it with, and the hashes to check that by."""
+
+    _probing = "rows"
 
 
 def _name_parameters(model: nn.Module, optimizer: Optimizer) -> list[tuple[str, Tensor]]:

@@ -5,21 +5,21 @@ import statistics
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import astuple, dataclass, field
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from zo_precond.noise import Distribution, warn_if_slow
-from zo_precond.optim.engine.closures import refusing_backward
+from zo_precond.optim.engine.closures import not_a_loss, refusing_backward
 from zo_precond.optim.engine.interrupts import uninterrupted
 from zo_precond.optim.engine.passes import Losses, NonFiniteLoss, Passes
 from zo_precond.optim.engine.shards import is_sharded
 from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Purpose, Scale, StepSettings, Update
 from zo_precond.optim.engine.weights import Weight, magnitudes
-from zo_precond.optim.probing.base import NOWHERE, Direction, Probing
+from zo_precond.optim.probing.base import NOWHERE, Direction, OtherProbing, Probing
 from zo_precond.optim.probing.weights.addresses import AddressMap
 from zo_precond.optim.probing.weights.interception import Interception, ReadWatcher
 from zo_precond.optim.probing.weights.probe import Probe
@@ -47,6 +47,8 @@ class WeightMemory:
 class WeightProbing(Probing):
     """One loss a pass. `floors` and `ceilings` bound the size of each tensor's probes."""
 
+    DIRECTIONS = 8
+
     def __init__(self, passes: Passes, settings: StepSettings, state: State) -> None:
         super().__init__(passes, settings)
         self.weights = weights = passes.weights
@@ -59,9 +61,9 @@ class WeightProbing(Probing):
         self.ceilings = [max(magnitude, _SMALLEST_CEILING) for magnitude in memory.magnitudes]
         self._rounding_key = settings.key(Purpose.PROBE_ROUNDING)
         self._products = Products(weights)
-        warn_if_slow(weights[0].values.device)
         self._copies: dict[int, tuple[Weight, Tensor]] = {}
         self._dirty: set[int] = set()
+        self._has_run = False
         self._first_of_another: Probe | None = None
         self._exploring = memory.written is None
         if self._exploring and sum(weight.parameter.nbytes for weight in weights) <= SMALL_BYTES:
@@ -73,6 +75,11 @@ class WeightProbing(Probing):
     def set_up_passes(state: State) -> int:
         """The most passes that go to finding weights that are read unseen."""
         return 2 * (state.recall("weights").get("written") is None)
+
+    @staticmethod
+    def trained(state: State) -> set[int]:
+        never_used = state.recall("weights").get("never_used")
+        return set() if never_used is None else set(state.trained) - set(never_used)
 
     @property
     def unused(self) -> set[int]:
@@ -97,6 +104,7 @@ class WeightProbing(Probing):
     def update(
         self, coefficients: Losses, scales: Sequence[Scale], distribution: Distribution = "sign"
     ) -> Update:
+        warn_if_slow(self.weights[0].values.device)
         with np.errstate(over="ignore"):
             rounded = coefficients.ravel().astype(np.float32).tolist()
         if not all(map(math.isfinite, rounded)):
@@ -108,7 +116,12 @@ class WeightProbing(Probing):
             w.index: s for w, s in zip(self.weights, scales, strict=True) if w.index not in unused
         }
         every = [by_index.get(index, 0.0) for index in range(sum(self.settings.group_sizes))]
-        return Update(*astuple(self.settings), distribution, tuple(rounded), tuple(every))
+        return Update(
+            **asdict(self.settings),
+            distribution=distribution,
+            coefficients=tuple(rounded),
+            scales=tuple(every),
+        )
 
     def _evaluate(self, direction: Direction, distance: float) -> Tensor | None:
         probe, number = Probe(direction, distance, self._rounding_key), self.passes.next_number
@@ -148,7 +161,8 @@ class WeightProbing(Probing):
     def _run(self, probe: Probe, is_first: bool = False) -> Tensor:
         self._write(probe)
         watchers: list[Interception | ReadWatcher] = []
-        if is_own_first := not self.passes.has_run:
+        is_own_first, self._has_run = not self._has_run, True
+        if is_own_first:
             watched = AddressMap(w for w, _ in self._copies.values() if w.index not in self._hidden)
             self.passes.unused -= {weight.index for weight in watched.overlapping}
             watchers += [ReadWatcher(watched)] if watched.weights else []
@@ -158,6 +172,8 @@ class WeightProbing(Probing):
             for watcher in watchers:
                 stack.enter_context(watcher)
             loss = self.passes.call(is_first=is_first)
+        if loss.numel() != 1:
+            raise OtherProbing(str(not_a_loss(loss)))
         self.passes.unused.difference_update(*(watcher.seen for watcher in watchers))
         if is_own_first and self._hidden:
             idle = self.passes.observer.idle_shards()
@@ -166,7 +182,7 @@ class WeightProbing(Probing):
                 for w in self.weights
                 if w.index in self._hidden and id(w.parameter) not in idle
             }
-        return loss
+        return loss.reshape(())
 
     def _explore(self, probe: Probe) -> Tensor:
         """The first pass of all. A weight that it does not show is unused, or read out of sight.

@@ -1,0 +1,75 @@
+"""`zo-precond replay` of a run that probed rows: the training again, checked by its hash."""
+
+from pathlib import Path
+
+import torch
+
+from zo_precond.finetune.config import load_config
+from zo_precond.finetune.outputs import identity
+from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.progress import make_bar
+from zo_precond.finetune.training.job import Job, load_data, load_job
+from zo_precond.finetune.training.processes import Processes
+from zo_precond.finetune.training.run import describe_machine, prepare_steps
+from zo_precond.optim.steplog.hashing import hash_weights
+from zo_precond.optim.steplog.records import Contents
+from zo_precond.settings.errors import UserError
+
+
+def repeat_run(log: Path, contents: Contents, steps: int, model: dict[str, object]) -> Job:
+    """The job, with its model after `steps` steps. `model` overrides keys of that section."""
+    folder = RunFolder(log.parent)
+    if not folder.config.exists():
+        raise UserError(
+            f"{log} is of a run that probed rows, which a step log alone cannot rebuild. Give the "
+            f"run's whole folder, with its {folder.config.name}."
+        )
+    config = load_config(folder.config)
+    identity.check_settings(folder, config)
+    config.model = config.model.model_copy(update=model)
+    config.train.trackers = []
+    processes = Processes(config)
+    processes.say(
+        "This run probed rows, so its step log cannot rebuild it. The training is repeated from "
+        "the recorded config and rows, which takes as long as it did."
+    )
+    config, splits = load_data(config)
+    identity.check_rows_unchanged(folder, config, identity.hash_splits(splits))
+    job = load_job(config, splits, processes)
+    if hash_weights(job.loaded.model.named_parameters()) != contents.header["base"]:
+        raise UserError(
+            f"{config.model.name} is not the base model of {log}. Name that with --base."
+        )
+
+    recorded, threads = contents.header["metadata"], torch.get_num_threads()
+    feed, optimizer = prepare_steps(job, splits)
+    torch.set_num_threads(recorded["threads"])
+    try:
+        machine = describe_machine(job)
+        with make_bar(
+            "Repeating", "step", total=steps, shown=processes.is_main, passing=True
+        ) as bar:
+            for step in range(steps):
+                # A schedule follows the run's limits, which an extension may have changed.
+                for group, rate in zip(
+                    optimizer.param_groups, contents.row_rates.get(step, ()), strict=False
+                ):
+                    group["lr"] = rate
+                closure, weight = feed.closure(step)
+                optimizer.step(closure, weight=weight)
+                bar.update()
+    finally:
+        torch.set_num_threads(threads)
+
+    if steps not in contents.seals:
+        processes.say(f"The run recorded no hash at step {steps}, so the result is not checked.")
+    elif hash_weights(job.loaded.trainable()) == contents.seals[steps]:
+        processes.say(f"The weights have the hash that the run recorded at step {steps}.")
+    else:
+        changes = identity.list_changes(recorded, machine) or "no difference is on record"
+        raise UserError(
+            f"Repeating the run did not give the weights that it recorded at step {steps} "
+            f"({changes}). Passes round alike only with the same kind of processor, the same "
+            "libraries, and the same processes and train.micro_batch_size throughout."
+        )
+    return job

@@ -1,0 +1,45 @@
+"""Telling row probing which loss each token of a batch belongs to."""
+
+import torch
+from torch import Tensor
+
+from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.models.architecture import Architecture
+from zo_precond.finetune.tasks.reading import Reading
+from zo_precond.optim.probing.rows.layout import Owners, RowLayout
+
+
+def by_row(reading: Reading, count: int, loaded: LoadedModel) -> RowLayout:
+    """Each of `count` prompts has one loss, which owns all the sequences that begin with it."""
+    owners = Owners.of_rows(reading.live, reading.rows)
+    if loaded.architecture is Architecture.CAUSAL and loaded.model is loaded.base:
+        owners = Owners(torch.where(_places(reading), reading.rows[:, None], -1))
+    if "decoder_input_ids" not in reading.inputs:
+        return RowLayout(count, owners)
+    live, rows = reading.inputs["attention_mask"] > 0, reading.rows
+    if reading.shared_prompts:
+        live, rows = live[reading.shared_prompts[0]], rows[reading.shared_prompts[0]]
+    return RowLayout(count, owners, loaded.base.get_encoder(), Owners.of_rows(live, rows))
+
+
+def by_token(reading: Reading, loaded: LoadedModel) -> RowLayout:
+    """Each place has a loss, which owns that position. A row's only loss owns the whole row."""
+    count = len(reading.sequences)
+    if count == len(reading.rows):
+        return by_row(reading, count, loaded)
+    encoder = loaded.base.get_encoder() if "decoder_input_ids" in reading.inputs else None
+    return RowLayout(count, Owners.of_tokens(_places(reading)), encoder)
+
+
+def by_generation(count: int, loaded: LoadedModel) -> RowLayout:
+    """A row's loss owns its last position, in every call of the model that generation makes."""
+    is_seq2seq = loaded.architecture is Architecture.ENCODER_DECODER
+    last = Owners(torch.arange(count, device=loaded.device)[:, None])
+    return RowLayout(count, last, loaded.base.get_encoder() if is_seq2seq else None)
+
+
+def _places(reading: Reading) -> Tensor:
+    """[sequences, positions]: where the model's output is read."""
+    places = torch.zeros_like(reading.live)
+    places[reading.sequences, reading.positions] = True
+    return places

@@ -1,0 +1,39 @@
+"""Whether a job probes rows or weights."""
+
+from zo_precond.finetune.training.job import Job
+from zo_precond.optim.engine.weights import locate
+from zo_precond.optim.probing.rows.layers import find_layers
+from zo_precond.settings.errors import UserError
+
+
+def probes_rows(job: Job) -> bool:
+    """Decide by the config, and tell the user if the choice is not the best that there is."""
+    settings, say = job.config.optimizer, job.processes.say
+    asked = settings.probing or ("auto" if job.config.version >= 2 else None)
+    if settings.name == "mezo" or asked == "weights":
+        return False
+    obstacle = _obstacle(job)
+    if asked is None:
+        if not obstacle:
+            say("With `version: 2` this config would probe rows, which needs far fewer passes.")
+        return False
+    if obstacle and asked == "rows":
+        raise UserError(f"optimizer.probing=rows does not apply: {obstacle}. Set it to auto.")
+    if obstacle:
+        say(f"This run probes weights, since {obstacle}.")
+    return not obstacle
+
+
+def _obstacle(job: Job) -> str | None:
+    model = job.loaded.model
+    if not job.task.has_row_losses:
+        return "F1 over classes has no value for a single row"
+    if job.config.optimizer.preconditioner == "element":
+        return "optimizer.preconditioner=element needs one loss a pass"
+    if getattr(getattr(model, "active_peft_config", None), "target_parameters", None):
+        return "LoRA on experts is added to their weights, and is no layer that a pass calls"
+    weights = locate([parameter for _, parameter in job.loaded.trainable()])
+    layers = find_layers(model, {id(weight.parameter): weight for weight in weights})
+    if not any(layer.is_trained for layer in layers):
+        return "no linear layer outside the language-modelling head is trained"
+    return None

@@ -1,0 +1,179 @@
+"""Which loss each position of a layer's activations belongs to."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+
+@dataclass(frozen=True, eq=False)
+class Owners:
+    """For [sequences, positions] of activations: the number of the loss that owns each, or −1.
+
+    By row, all of a sequence's positions have one owner. By token, each loss owns one position.
+    """
+
+    index: Tensor
+    by_token: bool = False
+
+    @classmethod
+    def of_rows(cls, live: Tensor, rows: Tensor | None = None) -> Self:
+        """Each sequence's `live` tokens, but for the first, belong to its number in `rows`."""
+        rows = torch.arange(len(live), device=live.device) if rows is None else rows
+        return cls(torch.where(without_first(live), rows[:, None], -1))
+
+    @classmethod
+    def of_tokens(cls, scored: Tensor) -> Self:
+        """Each `scored` position has a loss, in row-major order."""
+        return cls(torch.where(scored, scored.flatten().cumsum(0).view_as(scored) - 1, -1), True)
+
+    def fitted(self, length: int) -> "Owners":
+        """For activations of another length, which end where these do, as in generation."""
+        extra = length - self.index.shape[1]
+        if extra == 0:
+            return self
+        return Owners(nn.functional.pad(self.index, (extra, 0), value=-1), self.by_token)
+
+    @cached_property
+    def owned(self) -> Tensor:
+        return self.index >= 0
+
+    @cached_property
+    def places(self) -> Tensor:
+        """The flat positions that have an owner."""
+        return self.owned.flatten().nonzero()[:, 0]
+
+
+def without_first(live: Tensor) -> Tensor:
+    """Attention parks on a sequence's first token, whose activations dwarf all the others'."""
+    return live & ((live.cumsum(1) > 1) | (live.sum(1, keepdim=True) == 1))
+
+
+@dataclass(frozen=True)
+class RowLayout:
+    """What one call of a model does with its `count` losses, as its caller knows it."""
+
+    count: int
+    owners: Owners
+    encoder: nn.Module | None = None
+    encoder_owners: Owners | None = None
+    """None leaves the encoder unprobed."""
+
+
+class Assignment:
+    """Follows one pass, and tells for each call of a layer whose its positions are.
+
+    A caller that knows its layout announces it. Otherwise sequences are numbered as each layer
+    meets them, and padding is read from the attention mask that the model is given.
+
+    Args:
+        shift: None for a loss a row. For a loss a token, how many last positions have none.
+    """
+
+    def __init__(self, shift: int | None) -> None:
+        self.shift = shift
+        self.announced: int | None = None
+        """The number of losses that have been announced, if any have."""
+        self.met: dict[int, int] = {}
+        """For each layer, the losses that its calls so far account for."""
+        self._layout: RowLayout | None = None
+        self._first = 0
+        self._in_encoder: set[int] = set()
+        self._masks: list[Tensor] = []
+        self._known: dict[tuple[Any, ...], Owners] = {}
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        token = _listener.set(self)
+        try:
+            yield
+        finally:
+            _listener.reset(token)
+
+    def announce(self, layout: RowLayout) -> None:
+        self._layout, self._first = layout, self.announced or 0
+        self.announced, self._known = self._first + layout.count, {}
+        self._in_encoder = set(map(id, layout.encoder.modules())) if layout.encoder else set()
+
+    def read_mask(self, keywords: Mapping[str, Any]) -> None:
+        """Note the padding in a module's keyword arguments, if they state any."""
+        mask, ids = keywords.get("attention_mask"), keywords.get("input_ids")
+        if isinstance(padding := keywords.get("src_key_padding_mask"), Tensor):
+            mask = padding == 0
+        elif mask is None and isinstance(ids, Tensor):
+            mask = torch.ones_like(ids)
+        if isinstance(mask, Tensor) and mask.dim() == 2:
+            # The one before is kept for a decoder's layers that read the encoder's output.
+            others = [known for known in self._masks if known.shape != mask.shape]
+            self._masks, self._known = [mask != 0, *others[:1]], {}
+
+    def as_sequences(self, values: Tensor, transposed: bool = False) -> Tensor:
+        """`values` as [sequences, positions, width]."""
+        if transposed:
+            values = values.transpose(0, 1)
+        if values.dim() == 2:  # Some models flatten their tokens for a layer.
+            known = [self._layout.owners.index] if self._layout else self._masks
+            if shape := next((m.shape for m in known if m.numel() == len(values)), None):
+                return values.unflatten(0, shape)
+        return values.reshape(len(values) if values.dim() > 1 else 1, -1, values.shape[-1])
+
+    def live(self, values: Tensor) -> Tensor:
+        """Which positions of [sequences, positions, width] are not padding."""
+        count, length = values.shape[:2]
+        masks = [mask for mask in self._masks if len(mask) == count and mask.shape[1] >= length]
+        if masks:
+            mask = next((mask for mask in masks if mask.shape[1] == length), masks[0])
+            return mask[:, -length:].to(values.device)
+        return torch.ones(count, length, dtype=torch.bool, device=values.device)
+
+    def owners(self, layer: int, module: nn.Module, values: Tensor) -> tuple[Owners, int] | None:
+        """The owners of one call's [sequences, positions, width], and their first loss's number."""
+        count, length = values.shape[:2]
+        key = count, length, values.device, id(module) in self._in_encoder
+        if self._layout is not None:
+            if key not in self._known:
+                if (found := self._announced_owners(count, length, key[-1])) is None:
+                    return None
+                self._known[key] = Owners(found.index.to(values.device), found.by_token)
+            self.met[layer] = self.announced or 0
+            return self._known[key], self._first
+        if key not in self._known:
+            self._known[key] = self._inferred_owners(self.live(values))
+        first = self.met.get(layer, 0)
+        self.met[layer] = first + count * (1 if self.shift is None else length - self.shift)
+        return self._known[key], first
+
+    def _announced_owners(self, count: int, length: int, in_encoder: bool) -> Owners | None:
+        assert self._layout is not None
+        own, encoded = self._layout.owners, self._layout.encoder_owners
+        for owners in [encoded] if in_encoder else [own, encoded]:
+            if owners is not None and owners.index.shape == (count, length):
+                return owners
+        if in_encoder or count != len(own.index):
+            return None
+        if length == 1 and not own.by_token:  # A head reads one position of each sequence.
+            return Owners(own.index.amax(1, keepdim=True))
+        return None if self._layout.encoder and own.by_token else own.fitted(length)
+
+    def _inferred_owners(self, live: Tensor) -> Owners:
+        if self.shift is None:
+            rows = torch.arange(len(live), device=live.device)
+            return Owners.of_rows(live) if self._masks else Owners(rows[:, None].expand_as(live))
+        count, length = len(live), live.shape[1] - self.shift
+        index = torch.arange(count * length, device=live.device).view(count, length)
+        scored = live[:, :length] & live[:, self.shift :]
+        return Owners(nn.functional.pad(index.where(scored, -1), (0, self.shift), value=-1), True)
+
+
+_listener: ContextVar[Assignment | None] = ContextVar("listener", default=None)
+
+
+def announce(layout: RowLayout) -> None:
+    """Tell a step that probes rows how the next call of the model is laid out."""
+    if (assignment := _listener.get()) is not None:
+        assignment.announce(layout)

@@ -1,0 +1,329 @@
+"""Passes that add noise to layers' outputs, with other noise for each row.
+
+A linear layer's gradient is δ·xᵀ. A pass shows x, so only δ, the gradient at the layer's output, is
+unknown, and every row can be probed for its own δ in the same pass.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from zo_precond.noise import Distribution, Noise, combine, derive_key
+from zo_precond.optim.engine.closures import refusing_backward
+from zo_precond.optim.engine.passes import Losses, NonFiniteLoss, Passes
+from zo_precond.optim.engine.state import State
+from zo_precond.optim.engine.update import Purpose, StepSettings
+from zo_precond.optim.probing.base import NOWHERE, Direction, OtherProbing, Probing
+from zo_precond.optim.probing.rows.inputs import RANK, Collector, Inputs
+from zo_precond.optim.probing.rows.layers import Layer, find_layers, is_call_of
+from zo_precond.optim.probing.rows.layout import Assignment, Owners
+from zo_precond.optim.probing.rows.survey import RowMemory, Survey, misfit
+from zo_precond.optim.probing.rows.update import Factors, RowUpdate
+
+Hook = Callable[[Layer, Tensor, Tensor], Tensor | None]
+
+# Probing some rows may change the others' losses by this share as much before it is reported.
+_TOLERATED_COUPLING = 0.02
+
+
+class LayerMove(NamedTuple):
+    """A layer's part of Σ: the scale of its output noise, and its preconditioned inputs."""
+
+    scale: float
+    inputs: Tensor | None
+
+
+class RowProbing(Probing):
+    """A loss for each row, or for each token. A direction's sizes are by layer.
+
+    Attributes:
+        inputs: For each layer, what the unperturbed pass showed; None if it did not call it.
+        magnitudes: The typical size of each layer's outputs, in the first step only.
+        count: The number of losses in the job's batch.
+    """
+
+    DIRECTIONS = 4
+
+    def __init__(self, passes: Passes, settings: StepSettings, state: State) -> None:
+        super().__init__(passes, settings)
+        self.inputs: list[Inputs | None] = []
+        self.magnitudes: list[float] = []
+        self.count = 0
+        self._state = state
+        self._memory = RowMemory(**state.recall("rows"))
+        self._trained = {id(weight.parameter): weight for weight in passes.weights}
+        self._met: set[int] = set()
+        self._layers: dict[int, Layer] = {}
+        self._assignment = Assignment(None)
+        self._hook: Hook | None = None
+        self._counted = torch.zeros(0, dtype=torch.int64)
+        """The places of the losses that count among those that the closure returns."""
+        self._numbers_in_job = torch.zeros(0, dtype=torch.int64)
+        """For each loss that the closure returns, its number in the job, or −1."""
+        self._number_of: dict[tuple[int, int], int] = {}
+        passes.unused.clear()  # What rows do not use is known from their inputs.
+        passes.observer.on_call = self._meet
+        passes.cleanup.callback(setattr, passes.observer, "on_call", None)
+
+    @staticmethod
+    def set_up_passes(state: State) -> int:
+        """The survey, and the check that rows are independent."""
+        return 2 * (not state.recall("rows"))
+
+    @staticmethod
+    def trained(state: State) -> set[int]:
+        return {
+            index for *indices, _ in state.recall("rows").get("layers", ()) for index in indices
+        }
+
+    def alpha_range(self, scales: Sequence[Any]) -> tuple[float, float]:
+        return 2 * self._memory.precision, 1000.0
+
+    def differences(self, losses: Losses, behind: Losses) -> Losses:
+        """With few probes, their mean would be a noisier baseline than the unperturbed loss."""
+        return losses[1:] - losses[0]
+
+    def noise(
+        self,
+        key: int,
+        width: int,
+        device: torch.device,
+        distribution: Distribution = "sign",
+        rows: int | None = None,
+    ) -> Tensor:
+        """[losses, width], or so many `rows`."""
+        out = torch.zeros(self.count if rows is None else rows, width, device=device)
+        combine(out, out, Noise((derive_key(key, width),), (1.0,), distribution), 0)
+        return out
+
+    def update(self, coefficients: Losses, scales: Sequence[LayerMove]) -> RowUpdate:
+        """W ← W − lr·scale·Dᵀp, where row i of D is Σ coefficients[k, i]·z_k[i]."""
+        keys = [self.settings.key(Purpose.DIRECTION, k) for k in range(len(coefficients))]
+        by_loss = torch.from_numpy(coefficients)[..., None]
+        outputs: dict[tuple[int, torch.device], Tensor] = {}
+        factors = []
+        for number, ((scale, p), inputs) in enumerate(zip(scales, self.inputs, strict=True)):
+            if p is None or inputs is None:
+                continue
+            layer = self._layers[number]
+            if (kind := (_noise_of(number, layer), p.device)) not in outputs:
+                terms = (
+                    c.to(p) * self.noise(derive_key(key, kind[0]), layer.outputs, p.device)
+                    for key, c in zip(keys, by_loss, strict=True)
+                )
+                outputs[kind] = sum(terms, p.new_zeros(()))
+            d = outputs[kind] if inputs.basis is None else inputs.basis.T @ outputs[kind]
+            if layer.weight is not None:
+                pair = d, p[:, : layer.inputs]
+                factors.append(
+                    Factors(layer.weight, scale, *pair[:: -1 if layer.stores_transposed else 1])
+                )
+            if layer.bias is not None:
+                factors.append(Factors(layer.bias, scale, d, p[:, -1:]))
+        parts = [*outputs.values(), *(p for _, p in scales if p is not None)]
+        if not np.isfinite(
+            torch.stack([part.sum().to(parts[0].device) for part in parts]).tolist()
+        ).all():
+            raise NonFiniteLoss
+        return RowUpdate(self.settings, factors)
+
+    def _evaluate(self, direction: Direction, distance: float) -> Tensor | None:
+        if direction is NOWHERE:
+            return self._unperturbed()
+        if not self.passes.exchange.owns(self.passes.next_number):
+            return None
+        return self._perturbed(direction, distance)
+
+    def _unperturbed(self) -> Tensor:
+        """Every process makes this pass, since it needs the layers' inputs."""
+        if is_first := not self._memory.layers:
+            self._survey()
+        self._number_of = {(w, b): n for n, (w, b, _) in enumerate(self._memory.layers)}
+        collectors: dict[int, Collector] = {}
+        tokens: list[tuple[Owners, int]] = []
+
+        @cache
+        def test_matrix(width: int, device: torch.device) -> Tensor:
+            return self.noise(self.settings.key(Purpose.SKETCH), width, device, "gaussian", RANK)
+
+        def collect(layer: Layer, x: Tensor, y: Tensor) -> None:
+            if found := self._locate(layer, x):
+                number, x, owners, first = found
+                self._layers[number] = layer
+                trained = layer.weight is not None, layer.bias is not None
+                collectors.setdefault(number, Collector(*trained, test_matrix)).add(
+                    x, owners, first
+                )
+                if owners.by_token and (owners, first) not in tokens:
+                    tokens.append((owners, first))
+
+        losses = self._run(collect)
+        fitting = {
+            n: c for n, c in collectors.items() if self._fits(n, losses.numel(), bool(tokens))
+        }
+        if not fitting and losses.numel():
+            raise misfit(losses)
+        losses = losses.flatten()
+        self._gather(losses, fitting, tokens)
+        if is_first:
+            self._check_independence(losses[self._counted], tokens)
+        return losses[self._counted]
+
+    def _fits(self, number: int, count: int, by_token: bool) -> bool:
+        """Whether the layer has met each of the `count` losses equally often."""
+        met = self._assignment.met[number]
+        return count > 0 and (met == count if by_token else met % count == 0)
+
+    def _gather(
+        self, losses: Tensor, collectors: dict[int, Collector], tokens: list[tuple[Owners, int]]
+    ) -> None:
+        """Number the losses that count over all processes, and put their inputs together."""
+        exchange, counts = self.passes.exchange, torch.ones_like(losses, dtype=torch.bool)
+        if tokens and self._assignment.announced is None:
+            # Of a loss for every position, those of padding and of ignored labels do not count.
+            owned = torch.cat([owners.index[owners.owned] + first for owners, first in tokens])
+            places = torch.arange(len(losses), device=losses.device)
+            counts = torch.isin(places, owned.to(losses.device)) & (losses != 0)
+        self._counted = (counts & exchange.has_rows).nonzero()[:, 0]
+        called = [number in collectors for number in range(len(self._memory.layers))]
+        first, self.count, (by_token, *missed) = exchange.share_rows(
+            len(self._counted),
+            [bool(tokens), *(exchange.has_rows and len(losses) and not c for c in called)],
+        )
+        if not self.count or all(missed):
+            raise NonFiniteLoss  # As the mean of no losses is.
+        self._numbers_in_job = torch.full((max(1, len(losses)),), -1, device=losses.device)
+        self._numbers_in_job[self._counted] = first + torch.arange(
+            len(self._counted), device=losses.device
+        )
+        self.inputs = [None] * len(called)
+        sketched = by_token and self.count > RANK
+        kept = [number for number in range(len(called)) if not missed[number]]
+        sums = [
+            collectors[number].sums(self._numbers_in_job, self.count, sketched) for number in kept
+        ]
+        totals = iter(exchange.sum_over_rows([tensor for part in sums for tensor in part]))
+        for number, part in zip(kept, sums, strict=True):
+            self.inputs[number] = collectors[number].conclude([next(totals) for _ in part])
+
+    def _perturbed(self, direction: Direction, distance: float) -> Tensor:
+        assert direction.key is not None
+        key = direction.key
+        noises: dict[tuple[Any, ...], Tensor] = {}
+
+        def at_positions(table: Tensor, owners: Owners, first: int) -> Tensor:
+            """The line of `table` for each position's loss, and zeros where it has none."""
+            numbers = self._numbers_in_job.to(table.device)
+            numbers = numbers[(owners.index + first) % len(numbers)].where(owners.owned, -1)
+            return nn.functional.pad(table, (0, 0, 0, 1))[numbers]
+
+        def perturb(layer: Layer, x: Tensor, y: Tensor) -> Tensor | None:
+            found = self._locate(layer, y)
+            if not found or self.inputs[found[0]] is None:
+                return None
+            number, outputs, owners, first = found
+            if (kind := (owners, first, _noise_of(number, layer), y.dtype)) not in noises:
+                for stale in [other for other in noises if other[1] != first]:
+                    del noises[stale]
+                table = self.noise(derive_key(key, kind[2]), layer.outputs, y.device).to(y.dtype)
+                noises[kind] = at_positions(table, owners, first)
+            size = direction.sizes[number]
+            if isinstance(size, Tensor):
+                by_position = at_positions(size.to(y.device, y.dtype)[:, None], owners, first)
+                outputs.addcmul_(noises[kind], by_position, value=distance)
+            else:
+                outputs.add_(noises[kind], alpha=distance * size)
+            if self._memory.layers[number][2]:
+                return outputs.view(y.transpose(0, 1).shape).transpose(0, 1)
+            return outputs.view(y.shape)
+
+        return self._run(perturb).flatten()[self._counted]
+
+    def _locate(self, layer: Layer, values: Tensor) -> tuple[int, Tensor, Owners, int] | None:
+        """A probed layer's number, its activations as sequences, their owners and first loss."""
+        if (number := self._number_of.get(layer.indices)) is None:
+            return None
+        values = self._assignment.as_sequences(values, bool(self._memory.layers[number][2]))
+        found = self._assignment.owners(number, layer.module, values)
+        return None if found is None else (number, values, *found)
+
+    def _survey(self) -> None:
+        self._assignment = Assignment(None)
+        survey = Survey(self._assignment)
+        with refusing_backward(self.passes.weights):
+            losses = self._run(survey.watch, self._assignment)
+        self.passes.count += 1
+        if not losses.numel() and self.passes.exchange.has_rows:
+            raise NonFiniteLoss
+        self._memory, self.magnitudes = survey.conclude(losses, self.passes.exchange)
+        self._state.remember(rows=self._memory)
+
+    def _check_independence(self, losses: Tensor, tokens: list[tuple[Owners, int]]) -> None:
+        """Probe the first half of this process's sequences: the others' losses must not change."""
+        numbers = self._numbers_in_job[self._counted]
+        probed = self._counted < (len(self._numbers_in_job) + 1) // 2
+        if tokens:
+            owners, first = tokens[0]
+            probed = (
+                self._counted <= int(owners.index[: (len(owners.index) + 1) // 2].max()) + first
+            )
+        sizes = torch.zeros(self.count, device=numbers.device).index_fill_(0, numbers[probed], 0.1)
+        direction = Direction(
+            self.settings.key(Purpose.SKETCH), {n: m * sizes for n, m in enumerate(self.magnitudes)}
+        )
+        changes = (self._perturbed(direction, 1.0).double() - losses.double()).abs()
+        self.passes.count += 1
+        if changes[~probed].mean() > _TOLERATED_COUPLING * changes[probed].mean():
+            warnings.warn(
+                "Probing some rows changed the losses of others, so each row's slope is partly "
+                "noise. Rows affect each other through BatchNorm in training mode (call "
+                "model.eval()) or through a loss with in-batch negatives; or the losses are not in "
+                "the order of the rows. If that cannot be changed, return the mean loss, one "
+                "number, to probe weights instead.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def _run(self, hook: Hook, assignment: Assignment | None = None) -> Tensor:
+        self._hook, self._assignment = hook, assignment or Assignment(self._memory.shift)
+        try:
+            with self._assignment.listening():
+                losses = self.passes.call()
+        finally:
+            self._hook = None
+        if losses.dim() == 0:
+            raise OtherProbing(
+                'The closure returned one number, but probing="rows" needs a loss for each row, '
+                'such as `row_losses(model, batch)` or a loss with reduction="none".'
+            )
+        return losses
+
+    def _meet(self, module: nn.Module, keywords: Mapping[str, Any]) -> None:
+        """Hook the layers of each outermost module, as the closure first calls it."""
+        if keywords:
+            self._assignment.read_mask(keywords)
+        if id(module) in self._met:
+            return
+        probed = {(weight, bias) for weight, bias, _ in self._memory.layers}
+        for layer in find_layers(module, self._trained):
+            if id(layer.module) not in self._met and (not probed or layer.indices in probed):
+                self._met.add(id(layer.module))
+                handle = layer.module.register_forward_hook(partial(self._after, layer))
+                self.passes.cleanup.callback(handle.remove)
+        self._met.update(map(id, module.modules()))
+
+    def _after(self, layer: Layer, module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
+        if self._hook is None or not is_call_of(layer, inputs, output):
+            return None
+        with torch.autocast(output.device.type, enabled=False):
+            return self._hook(layer, inputs[0], output)
+
+
+def _noise_of(number: int, layer: Layer) -> int:
+    """Layers of one width share their noise, as their δ are alike. A bottleneck's is its own."""
+    return -1 - number if layer.is_bottleneck else layer.outputs
