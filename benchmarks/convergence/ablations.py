@@ -1,35 +1,24 @@
-"""Our optimizer with one of the two factors of its Σ left out."""
+"""Our optimizer with a part of its preconditioner left out."""
 
-import math
 from collections.abc import Sequence
 
 from zo_precond import ZOPrecondOptimizer
+from zo_precond.optim.control.loss_statistics import LossStatistics
+from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.weights import Weight
-from zo_precond.optim.preconditioners.base import Context, Preconditioner
-from zo_precond.optim.preconditioners.roles import priorities
-from zo_precond.optim.preconditioners.tensor import TensorPreconditioner
+from zo_precond.optim.method import Method
+from zo_precond.optim.preconditioners.factored import FactoredPreconditioner
 
 
-class _Curvature(TensorPreconditioner):
-    def _rescale(self, context: Context) -> float:
-        self.priorities = [1.0] * len(self._weights)
-        return super()._rescale(context)
+class _Inputs(FactoredPreconditioner):
+    def plan(self, loss: LossStatistics) -> int:
+        return 0
 
 
-class _Priorities(Preconditioner):
-    def start(self, context: Context) -> None:
-        weights = self._weights
-        factors = priorities(weights, context.probing.passes.observer.parameter_names())
-        total = sum(weight.size * factor for weight, factor in zip(weights, factors, strict=True))
-        mean = total / sum(weight.size for weight in weights)
-        self.scales = [math.sqrt(factor / mean) for factor in factors]
+class InputsOnly(ZOPrecondOptimizer):
+    """Row probing that divides by the inputs' second moments, and measures no layer's curvature."""
 
-
-class CurvatureOnly(ZOPrecondOptimizer):
-    def _preconditioner(self, weights: Sequence[Weight]) -> type[Preconditioner]:
-        return _Curvature
-
-
-class PrioritiesOnly(ZOPrecondOptimizer):
-    def _preconditioner(self, weights: Sequence[Weight]) -> type[Preconditioner]:
-        return _Priorities
+    def _method(self, weights: Sequence[Weight], state: State) -> Method:
+        method = super()._method(weights, state)
+        method.preconditioner.__class__ = _Inputs
+        return method

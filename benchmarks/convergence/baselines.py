@@ -32,13 +32,14 @@ class FZOO(_Baseline):
     """Dang et al. (2025): one-sided sign probes, over the standard deviation of their losses."""
 
     probes = 8
+    alpha = ALPHA
 
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
         return self.probes + 1
 
     def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
         probing = WeightProbing(passes, self._this_step(state), state)
-        sizes = {weight.index: ALPHA for weight in passes.weights}
+        sizes = {weight.index: self.alpha for weight in passes.weights}
         keys = [probing.settings.key(Purpose.DIRECTION, number) for number in range(self.probes)]
         numbers = [probing.at(), *(probing.at(Direction(key, sizes), 1.0) for key in keys)]
         loss, *ahead = probing.losses(numbers).ravel().tolist()
@@ -107,6 +108,14 @@ class HiZOO(_Baseline):
         self._slope = (ahead - behind) / (2 * ALPHA)
         self._curvature = abs(ahead + behind - 2 * loss) / (2 * ALPHA**2)
         return loss, probing.update(np.zeros(0), [0.0] * len(shifts))
+
+
+class FZOOWithShortProbes(FZOO):
+    alpha = 1e-4
+
+
+class HiZOOWithLessSmoothing(HiZOO):
+    smoothing = 1e-8
 
 
 class Backpropagation(torch.optim.AdamW):

@@ -8,6 +8,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+from fingerprint import fingerprint
 from methods import BUDGET, METHODS
 from pairs import OTHER_PAIRS, PAIRS, load
 
@@ -16,6 +18,7 @@ from zo_precond.finetune.training.evaluation import evaluate_examples
 
 CURVES = Path(__file__).with_name("curves.jsonl")
 _CHECKPOINTS = (100, 200, 300, 450, 600, 800, 1000, 1500, 2000, 3000, 5000, 10000, 15000, 20000)
+_ROW_CHECKPOINTS = (30, 60, 100, 200, 300, 600, 1000, 1500, 3000)
 _DIVERGED = 1.5
 
 # Forward passes, then loss and accuracy on the rows that choose and on those that are reported.
@@ -32,14 +35,24 @@ class Run:
 
 
 def stored() -> dict[Run, list[Point]]:
-    lines = CURVES.read_text().splitlines() if CURVES.exists() else []
-    records = [json.loads(line) for line in lines]
-    return {Run(**record["run"]): record["curve"] for record in records}
+    return {run: record["curve"] for run, record in _records().items()}
+
+
+def is_current(run: Run) -> bool:
+    """Whether `run` is stored, and today's code would train as the code that stored it did."""
+    record = _records().get(run)
+    return record is not None and record.get("code") == fingerprint(run.method)
 
 
 def store(run: Run, curve: list[Point]) -> None:
+    record = {"run": asdict(run), "code": fingerprint(run.method), "curve": curve}
     with CURVES.open("a") as file:
-        file.write(json.dumps({"run": asdict(run), "curve": curve}, separators=(",", ":")) + "\n")
+        file.write(json.dumps(record, separators=(",", ":")) + "\n")
+
+
+def _records() -> dict[Run, dict[str, Any]]:
+    lines = CURVES.read_text().splitlines() if CURVES.exists() else []
+    return {Run(**record["run"]): record for record in map(json.loads, lines)}
 
 
 def train(run: Run, data: Path) -> Iterator[Point]:
@@ -47,6 +60,9 @@ def train(run: Run, data: Path) -> Iterator[Point]:
     pair, method = (PAIRS | OTHER_PAIRS)[run.pair], METHODS[run.method]
     task, splits = load(pair, data, run.seed, method.aided)
     examples, loaded = splits["train"], task.loaded
+    if run.method == "adamw":  # Its steps would be rounded away in half-precision weights.
+        loaded.autocasts |= loaded.model.dtype == torch.bfloat16
+        loaded.model.float()
     order = BatchOrder(
         len(examples),
         pair.batch_size,
@@ -61,7 +77,7 @@ def train(run: Run, data: Path) -> Iterator[Point]:
         nonlocal passes
         passes += 1
         with loaded.autocast():
-            return pair.loss_factor * task.objective([batch])
+            return (task.row_losses if method.by_row else task.objective)([batch])
 
     def measure() -> Point:
         with loaded.autocast():
@@ -71,7 +87,8 @@ def train(run: Run, data: Path) -> Iterator[Point]:
         return [passes, *(round(figure, 4) for figure in figures)]
 
     yield (start := measure())
-    for checkpoint in [*(c for c in _CHECKPOINTS if c < run.budget), run.budget]:
+    checkpoints = _ROW_CHECKPOINTS if method.by_row else _CHECKPOINTS
+    for checkpoint in [*(c for c in checkpoints if c < run.budget), run.budget]:
         while passes < checkpoint:
             batch = task.collate([examples[row] for row in order.rows(step)])
             with warnings.catch_warnings():

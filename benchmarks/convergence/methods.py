@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from ablations import CurvatureOnly, PrioritiesOnly
-from baselines import FZOO, Backpropagation, HiZOO
+from ablations import InputsOnly
+from baselines import FZOO, Backpropagation, FZOOWithShortProbes, HiZOO, HiZOOWithLessSmoothing
 
 from zo_precond import MeZO, ZOPrecondOptimizer
 
@@ -15,15 +15,17 @@ BUDGET = 3000
 
 @dataclass(frozen=True)
 class Method:
-    """`aided` is with the recipe's calibrated label words and balanced batches.
+    """`by_row` gets a loss for each row. `aided` has calibrated label words and balanced batches.
 
     A baseline has `rate_over_mezo`: where its grid of rates starts, as a multiple of MeZO's.
     """
 
     title: str
     build: Callable[[list[torch.nn.Parameter], Any, int], torch.optim.Optimizer]
+    by_row: bool = False
     aided: bool = False
     rate_over_mezo: float | None = None
+    variant_of: str | None = None
     budget: int = BUDGET
 
 
@@ -35,8 +37,8 @@ def _ours(kind: Any = ZOPrecondOptimizer, **settings: Any) -> Callable[..., torc
     return build
 
 
-def _baseline(kind: Any) -> Callable[..., torch.optim.Optimizer]:
-    return lambda parameters, lr, seed: kind(parameters, lr, seed=seed)
+def _baseline(kind: Any, **settings: Any) -> Callable[..., torch.optim.Optimizer]:
+    return lambda parameters, lr, seed: kind(parameters, lr, seed=seed, **settings)
 
 
 METHODS = {
@@ -45,9 +47,28 @@ METHODS = {
     "fzoo": Method("FZOO", _baseline(FZOO), rate_over_mezo=30),
     # Longer runs of backpropagation only overfit these few rows.
     "adamw": Method("AdamW", _baseline(Backpropagation), rate_over_mezo=3, budget=100),
-    "recipe": Method("Recipe", _ours(), aided=True),
-    "recipe-none": Method("Recipe, Σ = 1", _ours(preconditioner="none"), aided=True),
-    "recipe-curvature": Method("Recipe, Σ from curvature", _ours(CurvatureOnly), aided=True),
-    "recipe-priorities": Method("Recipe, Σ from priorities", _ours(PrioritiesOnly), aided=True),
-    "bare": Method("Bare optimizer", _ours()),
+    # With the settings of their authors' examples, at the rate that is best without them.
+    "mezo-alpha": Method("MeZO, α 0.01", _baseline(MeZO, alpha=1e-2), variant_of="mezo"),
+    "hizoo-smoothing": Method(
+        "HiZOO, smoothing 1e-8", _baseline(HiZOOWithLessSmoothing), variant_of="hizoo"
+    ),
+    "fzoo-alpha": Method("FZOO, α 1e-4", _baseline(FZOOWithShortProbes), variant_of="fzoo"),
+    "rows": Method("Row probing", _ours(probing="rows"), by_row=True),
+    "rows-none": Method(
+        "No preconditioner", _ours(probing="rows", preconditioner="none"), by_row=True
+    ),
+    "rows-inputs": Method(
+        "Inputs' second moments only", _ours(InputsOnly, probing="rows"), by_row=True
+    ),
+    **{
+        f"rows-alpha{a}": Method(f"α = {a}", _ours(probing="rows", alpha=a), by_row=True)
+        for a in (0.01, 0.1, 0.5)
+    },
+    **{
+        f"rows-n{n}": Method(f"N = {n}", _ours(probing="rows", num_samples=n), by_row=True)
+        for n in (32, 512)
+    },
+    "recipe": Method("Weight probing", _ours(), aided=True),
+    "recipe-none": Method("Weight probing, Σ = 1", _ours(preconditioner="none"), aided=True),
+    "bare": Method("Weight probing, unaided", _ours()),
 }

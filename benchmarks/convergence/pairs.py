@@ -31,10 +31,10 @@ class Pair:
     held_out: int = 192
     batch_size: int = 16
     column: str = "sentence"
-    loss_factor: float = 1.0
 
 
 _GPT, _BERT = {"name": "distilbert/distilgpt2"}, {"name": "distilbert/distilbert-base-uncased"}
+_SMOL = {"name": "HuggingFaceTB/SmolLM2-135M-Instruct"}
 PAIRS = {
     "distilgpt2-sst2": Pair(_GPT, "sst2", _CAUSAL, 10),
     "distilbert-sst2": Pair(_BERT, "sst2", _MASKED, 10),
@@ -56,15 +56,22 @@ PAIRS = {
         batch_size=8,
         column="text",
     ),
+    "roberta-sst2": Pair({"name": "FacebookAI/roberta-base"}, "sst2", _MASKED, 10),
+    "smollm2-sst2": Pair(_SMOL, "sst2", _CAUSAL, 10),
+    "smollm2-trec": Pair(
+        _SMOL,
+        "trec",
+        {"template": "{text} Answer type:", "label_words": {name: f" {name}" for name in _TOPICS}},
+        8,
+        column="text",
+    ),
 }
-# These run only when named. RoBERTa is to stay untouched until the defaults are final.
+# These run only when named.
 OTHER_PAIRS = {
     "distilgpt2-sst2-fp32": Pair(_GPT | {"dtype": "float32"}, "sst2", _CAUSAL, 10),
     "distilgpt2-sst2-bf16": Pair(_GPT | {"dtype": "bfloat16"}, "sst2", _CAUSAL, 10),
-    "distilbert-sst2-batch4": replace(PAIRS["distilbert-sst2"], batch_size=4),
-    "distilbert-sst2-batch64": replace(PAIRS["distilbert-sst2"], batch_size=64),
-    "distilbert-sst2-loss1000": replace(PAIRS["distilbert-sst2"], loss_factor=1000.0),
-    "roberta-sst2": Pair({"name": "FacebookAI/roberta-base"}, "sst2", _MASKED, 10),
+    "distilbert-trec-batch4": replace(PAIRS["distilbert-trec"], batch_size=4),
+    "distilbert-trec-batch64": replace(PAIRS["distilbert-trec"], batch_size=64),
 }
 
 

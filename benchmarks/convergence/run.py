@@ -1,13 +1,14 @@
 """Validation loss against forward passes: our defaults beside baselines at their best rates.
 
-Curves that are in curves.jsonl are not run again. With no --data, only the report is made.
+Curves that are in curves.jsonl are not run again, unless our method has changed since.
+With no --data, only the report is made.
 """
 
 import argparse
 from pathlib import Path
 
 import report
-from curves import Run, store, stored, train
+from curves import Run, is_current, store, train
 from grid import best_rate, tune
 from methods import METHODS
 from pairs import OTHER_PAIRS, PAIRS
@@ -16,6 +17,8 @@ from pairs import OTHER_PAIRS, PAIRS
 _FIRST_RATES = {
     "distilbert-sst2": 1e-5,
     "t5-sst2": 3e-4,
+    "smollm2-sst2": 3e-5,
+    "smollm2-trec": 3e-5,
     "lora-sst2": 1e-3,
     "distilbert-trec": 1e-5,
     "distilgpt2-shakespeare": 1e-5,
@@ -27,9 +30,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="holds sst2/, trec/ and tinyshakespeare/")
     parser.add_argument("--pairs", nargs="+", choices=PAIRS | OTHER_PAIRS, default=list(PAIRS))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["mezo", "recipe"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["rows"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
-    parser.add_argument("--passes", type=int, default=3000, help="for our own runs")
+    parser.add_argument("--passes", type=int, default=1500, help="for our own runs")
     parser.add_argument("--lr", type=float, help="for our own runs, in place of the default")
     parser.add_argument("--figure", type=Path, help="where to draw the curves")
     arguments = parser.parse_args()
@@ -40,8 +43,10 @@ def main() -> None:
                 mezo_rate = best_rate(pair, "mezo") or _FIRST_RATES.get(pair, _FIRST_RATE)
                 rate = tune(pair, method, multiple * mezo_rate, arguments.data)
                 settings = {"lr": rate, "budget": METHODS[method].budget}
+            elif original := METHODS[method].variant_of:
+                settings["lr"] = arguments.lr or best_rate(pair, original)
             for run in (Run(pair, method, seed=seed, **settings) for seed in arguments.seeds):
-                if run not in stored():
+                if not is_current(run):
                     store(run, list(train(run, arguments.data)))
     report.print_results()
     print()

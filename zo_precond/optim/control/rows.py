@@ -12,12 +12,14 @@ from zo_precond.optim.engine.passes import Losses
 class RowProbeSize(ProbeSize):
     """α is a share of the typical size of a layer's outputs."""
 
-    SHARES: ClassVar = (0.08, 0.08)
+    SHARES: ClassVar = (0.04, 0.04)
+    DISCRETE_SHARE: ClassVar = 0.06
     FIRST_ALPHA: ClassVar = 0.15
     # Each second difference is a mean over the rows already.
     FIRST_SAMPLES: ClassVar = 1
     EARLY_SAMPLES: ClassVar = 3
     ROUNDING_STEPS: ClassVar = ()
+    # A much shorter probe would vanish in half-precision activations, and show too little noise.
     SHORT: ClassVar = 1 / 4
     LARGEST_DISCRETE_ALPHA: ClassVar = 4.0
 
@@ -35,5 +37,8 @@ class RowProbeSize(ProbeSize):
 
 
 class RowStepSize(StepSize):
+    """A step has half as many directions as one on weights, and each goes twice as far."""
+
     SCALE: ClassVar = 2.0
+    DECAY_SCALE: ClassVar = 2.0
     LARGE_MODEL_RADIUS: ClassVar = 1.0

@@ -23,8 +23,16 @@ from zo_precond.optim.probing.rows.probing import LayerMove
 class RowPreconditioner(Preconditioner):
     """No curvature: each layer's noise is in proportion to its outputs, and it moves along x."""
 
+    # A bottleneck's noise reaches the loss only through the next layer, which LoRA starts at zero.
+    BOTTLENECK_SCALE: ClassVar = 5.0
+
     def start(self, context: Context) -> float | None:
-        self.scales = context.probing.magnitudes
+        layers = context.probing.layers
+        self.scales = [
+            size
+            * (self.BOTTLENECK_SCALE if number in layers and layers[number].is_bottleneck else 1)
+            for number, size in enumerate(context.probing.magnitudes)
+        ]
         return None
 
     def sizes(self, context: Context, alpha: float) -> tuple[Sizes, list[Any]]:
@@ -61,7 +69,9 @@ class FactoredPreconditioner(RowPreconditioner):
     STEPS_BETWEEN_QUERIES: ClassVar = (4, 16)
     # The inputs' directions that are damped, and the multiple of the mean eigenvalue they keep.
     STRONGEST: ClassVar = 16
-    DAMPING: ClassVar = 20.0
+    DAMPING: ClassVar = 18.0
+    # Narrower inputs, such as LoRA's, have smaller eigenvalues, and the multiple falls as √width.
+    WIDE: ClassVar = 768
     MEMORY: ClassVar = 50
 
     def plan(self, loss: LossStatistics) -> int:
@@ -138,7 +148,8 @@ class FactoredPreconditioner(RowPreconditioner):
         # (λ + UᵀU)⁻¹ by Woodbury's identity, up to a factor.
         x, u = x * whitening, strongest * whitening
         damping = (
-            self.DAMPING * (squares * whitening**2).mean() * min(1, len(squares) / 768) + 1e-30
+            self.DAMPING * min(1, len(squares) / self.WIDE) ** 0.5 * (squares * whitening**2).mean()
+            + 1e-30
         )
         return (x - (x @ u.T / (values[-self.STRONGEST :] + damping)) @ u) * whitening
 

@@ -58,7 +58,7 @@ class RowProbing(Probing):
         self._memory = RowMemory(**state.recall("rows"))
         self._trained = {id(weight.parameter): weight for weight in passes.weights}
         self._met: set[int] = set()
-        self._layers: dict[int, Layer] = {}
+        self.layers: dict[int, Layer] = {}
         self._assignment = Assignment(None)
         self._hook: Hook | None = None
         self._counted = torch.zeros(0, dtype=torch.int64)
@@ -110,7 +110,7 @@ class RowProbing(Probing):
         for number, ((scale, p), inputs) in enumerate(zip(scales, self.inputs, strict=True)):
             if p is None or inputs is None:
                 continue
-            layer = self._layers[number]
+            layer = self.layers[number]
             if (kind := (_noise_of(number, layer), p.device)) not in outputs:
                 terms = (
                     c.to(p) * self.noise(derive_key(key, kind[0]), layer.outputs, p.device)
@@ -154,7 +154,7 @@ class RowProbing(Probing):
         def collect(layer: Layer, x: Tensor, y: Tensor) -> None:
             if found := self._locate(layer, x):
                 number, x, owners, first = found
-                self._layers[number] = layer
+                self.layers[number] = layer
                 trained = layer.weight is not None, layer.bias is not None
                 collectors.setdefault(number, Collector(*trained, test_matrix)).add(
                     x, owners, first
