@@ -17,7 +17,7 @@ from zo_precond.finetune.config import load_config
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 DISTILBERT = "model.name=distilbert/distilbert-base-uncased"
-# Short runs, so that the whole table takes about an hour on one core.
+# Short runs, so that the whole table takes under an hour on one core.
 SHARED = "data.max_validation_rows=200 train.max_forward_passes=400 train.batch_size=8"
 
 
@@ -44,6 +44,7 @@ RECIPES = {
     "language": Recipe(
         "Language modelling", "tinyshakespeare", "language_modeling", "task.max_length=24"
     ),
+    "chat": Recipe("Chat", "", "chat"),
     "pattern": Recipe("Biases only", "sst2", "sst2", "'model.trainable=[\"*.bias\"]'"),
     "lora": Recipe("LoRA", "sst2", "sst2", "model.adapter=lora"),
     "prefix": Recipe("Prefix tuning", "sst2", "sst2", "model.adapter=prefix"),
@@ -66,7 +67,12 @@ def table_row(name: str, data: Path, output: Path, extra: list[str]) -> str:
     files = [
         f"data.{split}={data / recipe.data / split}.jsonl" for split in ("train", "validation")
     ]
-    overrides = [*files, *SHARED.split(), *shlex.split(recipe.overrides), *extra]
+    overrides = [
+        *files * bool(recipe.data),
+        *SHARED.split(),
+        *shlex.split(recipe.overrides),
+        *extra,
+    ]
     config = load_config(CONFIGS / f"{recipe.config}.yaml", [*overrides, f"output_dir={folder}"])
     if not (folder / "summary.json").exists():
         finetune.train(config)
@@ -78,7 +84,12 @@ def table_row(name: str, data: Path, output: Path, extra: list[str]) -> str:
 
     metrics = [f"{key} {change(key)}" for key in summary["final"] if key != "loss"]
     arguments = " ".join([f"configs/{recipe.config}.yaml", recipe.overrides, *extra]).strip()
-    cells = [recipe.title, config.model.name.rpartition("/")[2], recipe.data, change("loss")]
+    cells = [
+        recipe.title,
+        config.model.name.rpartition("/")[2],
+        recipe.data or "its own",
+        change("loss"),
+    ]
     return f"| {' | '.join([*cells, ', '.join(metrics), f'`{arguments}`'])} |"
 
 

@@ -9,6 +9,7 @@ data:
 task:
   kind: language_modeling
   pack: true
+  end_documents: false  # A row here is a line, and no whole document.
   max_length: 128
 train:
   max_forward_passes: 3000

@@ -6,21 +6,22 @@ from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
-from curves import stored
+from curves import is_current, stored
 from grid import best_rate
 from methods import BUDGET, METHODS
 from pairs import OTHER_PAIRS, PAIRS
 
 # A method of ours, and its rivals, of which the best counts.
 _CONTESTS = {
-    "Recipe against MeZO": ("recipe", ["mezo"]),
-    "Bare optimizer against MeZO": ("bare", ["mezo"]),
-    "Recipe against HiZOO or FZOO": ("recipe", ["hizoo", "fzoo"]),
-    "Recipe against Σ = 1": ("recipe", ["recipe-none"]),
+    "Row probing against MeZO": ("rows", ["mezo"]),
+    "Row probing against HiZOO or FZOO": ("rows", ["hizoo", "fzoo"]),
+    "Row probing against no preconditioner": ("rows", ["rows-none"]),
+    "Weight probing against MeZO": ("recipe", ["mezo"]),
 }
-_DRAWN = ("mezo", "hizoo", "fzoo", "recipe", "recipe-none", "bare", "adamw")
-_ABLATED = ("mezo", "bare", "recipe-none", "recipe-curvature", "recipe-priorities")
+_DRAWN = ("mezo", "recipe", "rows", "adamw")
+_ABLATED = ("rows-none", "rows-inputs", "rows")
 _ABLATION_PASSES = 600
+_EARLY_PASSES = 300
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,12 @@ class Result:
     losses: np.ndarray
     accuracies: np.ndarray
     last_losses: np.ndarray
+    is_current: bool
+
+    def loss_at(self, passes: int) -> str:
+        """At the first evaluation from there on. † marks the curve of an earlier version."""
+        late = self.losses[self.passes >= passes]
+        return f"{late[0]:.3f}" + "†" * (not self.is_current) if len(late) else "–"
 
     def passes_to_reach(self, target: float) -> float | None:
         """Where the loss first falls to `target`, on a straight line between two evaluations."""
@@ -47,13 +54,16 @@ def result(pair: str, method: str, lr: float | None = None, seeds: int = 99) -> 
         lr = best_rate(pair, method)
     runs = sorted(stored().items(), key=lambda item: item[0].budget)
     wanted = (pair, method, lr)
-    by_seed = {r.seed: c for r, c in runs if (r.pair, r.method, r.lr) == wanted and r.seed < seeds}
+    chosen = {r.seed: r for r, _ in runs if (r.pair, r.method, r.lr) == wanted and r.seed < seeds}
+    by_seed = {seed: dict(runs)[run] for seed, run in chosen.items()}
     if not by_seed:
         return None
     shared = min(map(len, by_seed.values()))
     curves = np.array([curve[:shared] for curve in by_seed.values()])
     passes, _, _, losses, accuracies = curves.mean(axis=0).T
-    return Result(passes, losses, accuracies, curves[:, -1, 3])
+    return Result(
+        passes, losses, accuracies, curves[:, -1, 3], all(map(is_current, chosen.values()))
+    )
 
 
 def saving(pair: str, method: str, rivals: list[str]) -> float | None:
@@ -80,7 +90,7 @@ def print_results() -> None:
             for lr in sorted(rates, key=lambda rate: rate or 0):
                 if (found := result(pair, method, lr)) is None:
                     continue
-                name = about.title + (f", lr {lr:g}" if lr else "")
+                name = about.title + (f", lr {lr:g}" if lr else "") + "†" * (not found.is_current)
                 loss = f"{found.losses[0]:.3f} → {found.losses[-1]:.3f}"
                 if (seeds := len(found.last_losses)) > 1:
                     loss += f" ({found.last_losses.min():.3f} to {found.last_losses.max():.3f})"
@@ -89,18 +99,38 @@ def print_results() -> None:
                 _print_row(pair, name, seeds, f"{found.passes[-1]:,.0f}", loss, accuracy)
 
 
+def _print_table(title: str, columns: list[str], rows: dict[str, list[str]]) -> None:
+    """Leaves out the rows and the columns that have no figure."""
+    kept = [n for n in range(len(columns)) if any(cells[n] != "–" for cells in rows.values())]
+    _print_row(title, *(columns[n] for n in kept))
+    print("|---" * (len(kept) + 1) + "|")
+    for name, cells in rows.items():
+        if set(cells) != {"–"}:
+            _print_row(name, *(cells[n] for n in kept))
+    print()
+
+
+def _loss(passes: int, pair: str, method: str, lr: float | None = None, seeds: int = 99) -> str:
+    found = result(pair, method, lr, seeds)
+    return found.loss_at(passes) if found else "–"
+
+
 def print_ablation() -> None:
     """Seed 0 of each variant early on, where they differ most."""
-    _print_row(f"Loss after {_ABLATION_PASSES} passes", *PAIRS)
-    print("|---" * (len(PAIRS) + 1) + "|")
-    for method in (*_ABLATED, "recipe"):
-        cells = []
-        for pair in PAIRS:
-            found = result(pair, method, seeds=1)
-            late = found.losses[found.passes >= _ABLATION_PASSES] if found else []
-            cells.append(f"{late[0]:.3f}" if len(late) else "–")
-        if set(cells) != {"–"}:
-            _print_row(METHODS[method].title, *cells)
+    rows = {
+        METHODS[method].title: [_loss(_ABLATION_PASSES, pair, method, seeds=1) for pair in PAIRS]
+        for method in _ABLATED
+    }
+    _print_table(f"Loss after {_ABLATION_PASSES} passes", list(PAIRS), rows)
+
+
+def print_against_weights() -> None:
+    rows = {
+        f"{METHODS[method].title}, {passes:,} passes": [_loss(passes, p, method) for p in PAIRS]
+        for passes in (_EARLY_PASSES, 1500)
+        for method in ("rows", "recipe")
+    }
+    _print_table("Loss", list(PAIRS), rows)
 
 
 def print_long_runs() -> None:
@@ -116,12 +146,12 @@ def print_long_runs() -> None:
 
 def print_savings() -> None:
     """How many times fewer passes we take to a rival's last loss."""
-    pairs = [pair for pair in [*PAIRS, "roberta-sst2"] if result(pair, "recipe")]
+    pairs = [pair for pair in PAIRS if result(pair, "mezo")]
     _print_row("Times fewer passes", *pairs, "Geometric mean")
     print("|---" * (len(pairs) + 2) + "|")
     for title, (method, rivals) in _CONTESTS.items():
         ratios = {pair: saving(pair, method, rivals) for pair in pairs}
-        known = [ratio for pair, ratio in ratios.items() if ratio is not None and pair in PAIRS]
+        known = [ratio for ratio in ratios.values() if ratio is not None]
         if not known:
             continue
         cells = [
@@ -135,10 +165,10 @@ def print_savings() -> None:
 def plot(path: Path) -> None:
     from matplotlib.figure import Figure
 
-    pairs = [pair for pair in PAIRS | OTHER_PAIRS if result(pair, "mezo")]
-    columns = min(4, len(pairs))
+    pairs = [pair for pair in PAIRS if result(pair, "rows")]
+    columns = min(3, len(pairs))
     rows = -(-len(pairs) // columns)
-    figure = Figure(figsize=(max(8, 3.2 * columns), 3.2 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=(max(8, 3.2 * columns), 2.8 * rows + 0.4), layout="constrained")
     lines = {}
     for place, pair in enumerate(pairs, start=1):
         axes = figure.add_subplot(rows, columns, place)
@@ -151,6 +181,6 @@ def plot(path: Path) -> None:
             else:
                 style = {"marker": ".", "color": f"C{colour}"}
                 (lines[about.title],) = axes.plot(found.passes, found.losses, **style)
-        axes.set(title=pair, xlabel="Forward passes", ylabel="Validation loss")
+        axes.set(title=pair, xlabel="Forward passes", ylabel="Validation loss", xlim=(0, BUDGET))
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=7, frameon=False)
     figure.savefig(path, dpi=100)

@@ -52,6 +52,7 @@ def main() -> None:
     print()
     report.print_savings()
     print()
+    report.print_against_weights()
     report.print_ablation()
     report.print_long_runs()
     if arguments.figure:

@@ -23,7 +23,7 @@ from zo_precond.finetune.training.processes import Processes
 
 
 def work(rounds: int, overrides: list[str]) -> None:
-    config = load_config(None, ["task.calibrate=false", *overrides])
+    config = load_config(None, ["optimizer.probing=weights", "task.calibrate=false", *overrides])
     (config, splits), processes = load_data(config), Processes(config)
     job = load_job(config, splits, processes)
     examples = job.task.encode(splits.train, "training")

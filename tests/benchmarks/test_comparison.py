@@ -8,6 +8,9 @@ import pytest
 import report
 from curves import Run
 
+from zo_precond.optim.control.rows import RowStepSize
+from zo_precond.optim.preconditioners.factored import FactoredPreconditioner
+
 PAIR = "distilgpt2-sst2"
 PASSES = (0, 100, 300, 600, 1000, 1500, 2000, 3000)
 
@@ -57,10 +60,30 @@ def test_a_saving_is_against_the_best_rival_and_averages_the_seeds():
 
 
 def test_the_ablation_is_of_the_first_seed_and_skips_short_runs(capsys):
-    store_line(Run(PAIR, "recipe", seed=0), 0.5)
-    store_line(Run(PAIR, "recipe", seed=1), 0.1)
-    curves.store(Run(PAIR, "bare", budget=100), [[0, 1, 0, 1, 0], [100, 0.7, 0, 0.7, 0]])
+    store_line(Run(PAIR, "rows", seed=0), 0.5)
+    store_line(Run(PAIR, "rows", seed=1), 0.1)
+    curves.store(Run(PAIR, "rows-none", budget=100), [[0, 1, 0, 1, 0], [100, 0.7, 0, 0.7, 0]])
     report.print_ablation()
     printed = capsys.readouterr().out
-    assert "| Recipe | 0.900 | – |" in printed
-    assert "Bare optimizer" not in printed
+    assert "| Row probing | 0.900 |" in printed
+    assert "No preconditioner" not in printed
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value"),
+    [
+        (FactoredPreconditioner, "STRONGEST", 17),
+        (RowStepSize, "_damping", lambda self: 0.5),
+    ],
+    ids=["a default", "the code"],
+)
+def test_a_stored_curve_notices_a_change(owner, name, value, monkeypatch):
+    ours, theirs = Run(PAIR, "rows"), Run(PAIR, "mezo", 1e-5)
+    store_line(ours, 0.5)
+    store_line(theirs, 0.5)
+    assert curves.is_current(ours)
+    monkeypatch.setattr(owner, name, value)
+    monkeypatch.setattr(curves, "fingerprint", curves.fingerprint.__wrapped__)
+    assert not curves.is_current(ours)
+    assert curves.is_current(theirs)
+    assert report.result(PAIR, "rows").loss_at(600) == "0.900†"
