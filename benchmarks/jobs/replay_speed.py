@@ -21,7 +21,15 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         settings = [f"train.steps={options.steps}", "train.batch_size=16", f"output_dir={folder}"]
-        config = load_config(None, [*settings, "optimizer.probing=weights", "data.max_validation_rows=8", *options.overrides])
+        config = load_config(
+            None,
+            [
+                *settings,
+                "optimizer.probing=weights",
+                "data.max_validation_rows=8",
+                *options.overrides,
+            ],
+        )
         seconds = finetune.train(config)["seconds_in"]
         training = seconds["forward_passes"] + seconds["other"]
         model = load_model(config.model, config.task, seed=config.train.seed).model

@@ -34,7 +34,11 @@ def work(rounds: int, overrides: list[str]) -> None:
     for way in ("one process", "batch", "probes"):
         alone = way == "one process"
         config.train.split = "auto" if alone else way
-        feed = Feed(replace(job, processes=SimpleNamespace(count=1)) if alone else job, examples)
+        feed = Feed(
+            replace(job, processes=SimpleNamespace(count=1)) if alone else job,
+            examples,
+            by_row=False,
+        )
         # With no preconditioner there is no long first step to wait for; later ones cost the same.
         optimizer = ZOPrecondOptimizer(
             parameters,

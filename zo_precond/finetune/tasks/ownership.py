@@ -1,7 +1,6 @@
 """Telling row probing which loss each token of a batch belongs to."""
 
 import torch
-from torch import Tensor
 
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
@@ -12,8 +11,6 @@ from zo_precond.optim.probing.rows.layout import Owners, RowLayout
 def by_row(reading: Reading, count: int, loaded: LoadedModel) -> RowLayout:
     """Each of `count` prompts has one loss, which owns all the sequences that begin with it."""
     owners = Owners.of_rows(reading.live, reading.rows)
-    if loaded.architecture is Architecture.CAUSAL and loaded.model is loaded.base:
-        owners = Owners(torch.where(_places(reading), reading.rows[:, None], -1))
     if "decoder_input_ids" not in reading.inputs:
         return RowLayout(count, owners)
     live, rows = reading.inputs["attention_mask"] > 0, reading.rows
@@ -27,8 +24,10 @@ def by_token(reading: Reading, loaded: LoadedModel) -> RowLayout:
     count = len(reading.sequences)
     if count == len(reading.rows):
         return by_row(reading, count, loaded)
+    scored = torch.zeros_like(reading.live)
+    scored[reading.sequences, reading.positions] = True
     encoder = loaded.base.get_encoder() if "decoder_input_ids" in reading.inputs else None
-    return RowLayout(count, Owners.of_tokens(_places(reading)), encoder)
+    return RowLayout(count, Owners.of_tokens(scored), encoder)
 
 
 def by_generation(count: int, loaded: LoadedModel) -> RowLayout:
@@ -36,10 +35,3 @@ def by_generation(count: int, loaded: LoadedModel) -> RowLayout:
     is_seq2seq = loaded.architecture is Architecture.ENCODER_DECODER
     last = Owners(torch.arange(count, device=loaded.device)[:, None])
     return RowLayout(count, last, loaded.base.get_encoder() if is_seq2seq else None)
-
-
-def _places(reading: Reading) -> Tensor:
-    """[sequences, positions]: where the model's output is read."""
-    places = torch.zeros_like(reading.live)
-    places[reading.sequences, reading.positions] = True
-    return places

@@ -40,5 +40,8 @@ class RowStepSize(StepSize):
     """A step has half as many directions as one on weights, and each goes twice as far."""
 
     SCALE: ClassVar = 2.0
-    DECAY_SCALE: ClassVar = 2.0
+    # Some tasks are learnt in a few steps, and others go on for hundreds. So the step decays
+    # sooner, and more of that is undone for as long as the loss falls.
+    DECAY_SCALE: ClassVar = 1.0
+    PROGRESS_CREDIT: ClassVar = 16.0
     LARGE_MODEL_RADIUS: ClassVar = 1.0

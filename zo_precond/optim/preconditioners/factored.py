@@ -69,7 +69,7 @@ class FactoredPreconditioner(RowPreconditioner):
     STEPS_BETWEEN_QUERIES: ClassVar = (4, 16)
     # The inputs' directions that are damped, and the multiple of the mean eigenvalue they keep.
     STRONGEST: ClassVar = 16
-    DAMPING: ClassVar = 18.0
+    DAMPING: ClassVar = 14.0
     # Narrower inputs, such as LoRA's, have smaller eigenvalues, and the multiple falls as √width.
     WIDE: ClassVar = 768
     MEMORY: ClassVar = 50
