@@ -5,8 +5,8 @@ unknown, and every row can be probed for its own δ in the same pass.
 """
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +19,12 @@ from zo_precond.optim.engine.passes import Losses, NonFiniteLoss, Passes
 from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Purpose, StepSettings
 from zo_precond.optim.probing.base import NOWHERE, Direction, OtherProbing, Probing
+from zo_precond.optim.probing.rows.hooks import Hook, LayerHooks
 from zo_precond.optim.probing.rows.inputs import RANK, Collector, Inputs
-from zo_precond.optim.probing.rows.layers import Layer, find_layers, is_call_of
+from zo_precond.optim.probing.rows.layers import Layer
 from zo_precond.optim.probing.rows.layout import Assignment, Owners
 from zo_precond.optim.probing.rows.survey import RowMemory, Survey, misfit
 from zo_precond.optim.probing.rows.update import Factors, RowUpdate
-
-Hook = Callable[[Layer, Tensor, Tensor], Tensor | None]
 
 # Probing some rows may change the others' losses by this share as much before it is reported.
 _TOLERATED_COUPLING = 0.02
@@ -56,19 +55,17 @@ class RowProbing(Probing):
         self.count = 0
         self._state = state
         self._memory = RowMemory(**state.recall("rows"))
-        self._trained = {id(weight.parameter): weight for weight in passes.weights}
-        self._met: set[int] = set()
+        self._hooks = LayerHooks(
+            passes, {(weight, bias) for weight, bias, _ in self._memory.layers}
+        )
         self.layers: dict[int, Layer] = {}
         self._assignment = Assignment(None)
-        self._hook: Hook | None = None
         self._counted = torch.zeros(0, dtype=torch.int64)
         """The places of the losses that count among those that the closure returns."""
         self._numbers_in_job = torch.zeros(0, dtype=torch.int64)
         """For each loss that the closure returns, its number in the job, or −1."""
         self._number_of: dict[tuple[int, int], int] = {}
         passes.unused.clear()  # What rows do not use is known from their inputs.
-        passes.observer.on_call = self._meet
-        passes.cleanup.callback(setattr, passes.observer, "on_call", None)
 
     @staticmethod
     def set_up_passes(state: State) -> int:
@@ -290,38 +287,14 @@ class RowProbing(Probing):
             )
 
     def _run(self, hook: Hook, assignment: Assignment | None = None) -> Tensor:
-        self._hook, self._assignment = hook, assignment or Assignment(self._memory.shift)
-        try:
-            with self._assignment.listening():
-                losses = self.passes.call()
-        finally:
-            self._hook = None
+        self._assignment = assignment or Assignment(self._memory.shift)
+        losses = self._hooks.run(hook, self._assignment)
         if losses.dim() == 0:
             raise OtherProbing(
                 'The closure returned one number, but probing="rows" needs a loss for each row, '
                 'such as `row_losses(model, batch)` or a loss with reduction="none".'
             )
         return losses
-
-    def _meet(self, module: nn.Module, keywords: Mapping[str, Any]) -> None:
-        """Hook the layers of each outermost module, as the closure first calls it."""
-        if keywords:
-            self._assignment.read_mask(keywords)
-        if id(module) in self._met:
-            return
-        probed = {(weight, bias) for weight, bias, _ in self._memory.layers}
-        for layer in find_layers(module, self._trained):
-            if id(layer.module) not in self._met and (not probed or layer.indices in probed):
-                self._met.add(id(layer.module))
-                handle = layer.module.register_forward_hook(partial(self._after, layer))
-                self.passes.cleanup.callback(handle.remove)
-        self._met.update(map(id, module.modules()))
-
-    def _after(self, layer: Layer, module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
-        if self._hook is None or not is_call_of(layer, inputs, output):
-            return None
-        with torch.autocast(output.device.type, enabled=False):
-            return self._hook(layer, inputs[0], output)
 
 
 def _noise_of(number: int, layer: Layer) -> int:
