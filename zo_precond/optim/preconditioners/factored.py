@@ -139,6 +139,8 @@ class FactoredPreconditioner(RowPreconditioner):
             squares = squares.to(x).lerp(inputs.squares, self._share)
             old, new = (1 - self._share) ** 0.5, (self._share / losses) ** 0.5
             rows = torch.cat([old * strongest.to(x), new * x])
+        if len(rows) > 2 * len(squares):  # Fewer rows with the same UᵀU keep `eigh` small.
+            rows = torch.linalg.qr(rows.cpu(), mode="r").R.to(x)
         whitening = (squares + squares.mean()).clamp(min=1e-30).rsqrt()
         whitened = rows * whitening
         gram = (whitened @ whitened.T).nan_to_num(0.0, 0.0, 0.0)
