@@ -3,6 +3,7 @@
 import re
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torchgen
@@ -45,16 +46,28 @@ class RefusedOnMps(TorchDispatchMode):
     def __init__(self, tensors):
         super().__init__()
         self.refused, self.seen = set(), set()
+        self._has_host = False
         self._on_device = {tensor.untyped_storage() for tensor in tensors}
+
+    def with_a_host(self):
+        """Within this, `cpu()` leaves the device, and there any operation will do."""
+
+        def to_host(tensor):
+            copy = tensor.clone()
+            self._on_device.discard(copy.untyped_storage())
+            return copy
+
+        self._has_host = True
+        return mock.patch.object(torch.Tensor, "cpu", to_host)
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         name = func.name().removeprefix("aten::")
         self.seen.add(name)
-        if name in lacking_on_mps():
-            self.refused.add(name)
         tensors = [t for t in tree_leaves((args, result)) if isinstance(t, torch.Tensor)]
         storages = {tensor.untyped_storage() for tensor in tensors}
+        if name in lacking_on_mps() and (storages & self._on_device or not self._has_host):
+            self.refused.add(name)
         if storages & self._on_device:
             self._on_device |= storages
             if any(tensor.dtype == torch.float64 for tensor in tensors):

@@ -64,6 +64,19 @@ def is_causal(model: Any) -> bool:
     return (listed or named) and not getattr(config, "is_encoder_decoder", False)
 
 
+def classifier_owners(model: Any, inputs: Mapping[str, Any], rows: Tensor | None = None) -> Owners:
+    """The tokens behind each loss of a sequence classifier.
+
+    A causal model's head, `score`, reads only the last token that is not the padding token.
+    """
+    base, live = _base(model), _live(inputs)
+    if not hasattr(base, "score"):
+        return Owners.of_rows(live, rows)
+    pad, ids = base.config.get_text_config().pad_token_id, inputs.get("input_ids")
+    read = torch.ones_like(live) if pad is None or ids is None else ids != pad
+    return Owners.of_last_tokens(read, rows)
+
+
 def _base(model: Any) -> Any:
     model = getattr(model, "_orig_mod", model)  # under torch.compile
     return model.get_base_model() if hasattr(model, "get_base_model") else model  # under peft
@@ -76,18 +89,22 @@ def _token_losses(model: Any, inputs: dict[str, Any], labels: Tensor) -> tuple[A
     encoder_owners = None
     if counts.max() > 1:
         owners = Owners.of_tokens(scored)
-    else:  # A row's one loss owns all of the row.
+    else:
         rows = torch.where(counts > 0, counts.cumsum(0) - 1, -1)
-        if encoder is None:
-            owners = Owners.of_rows(_live(inputs), rows)
-        else:
-            owners, encoder_owners = (
-                Owners.of_rows(scored, rows),
-                Owners.of_rows(_live(inputs), rows),
-            )
+        owners = Owners.of_rows(_live(inputs), rows)
+        if encoder is not None:
+            owners, encoder_owners = Owners.of_rows(scored, rows), owners
+        elif is_causal(model) and not hasattr(model, "peft_config"):
+            owners = Owners.of_rows(scored, rows)  # A causal model learns faster at the answer.
+    parameters = inspect.signature(base.forward).parameters
+    if "decoder_attention_mask" in parameters and "decoder_input_ids" not in inputs:
+        # It changes no loss, and tells the step which of the decoder's positions are padding.
+        later = scored.flip(1).cumsum(1).flip(1)
+        later[:, 0] = 1
+        inputs.setdefault("decoder_attention_mask", (later > 0).long())
     announce(RowLayout(int(counts.sum()), owners, encoder, encoder_owners))
     virtual = getattr(getattr(model, "active_peft_config", None), "is_prompt_learning", False)
-    skips = "logits_to_keep" in inspect.signature(base.forward).parameters
+    skips = "logits_to_keep" in parameters
     if skips and len(columns) and not virtual and "labels" not in inputs:
         output = model(**inputs, logits_to_keep=columns)
         logits = output.logits[scored[:, columns].to(output.logits.device)]
@@ -107,8 +124,10 @@ def _sequence_losses(model: Any, inputs: dict[str, Any], labels: Tensor) -> tupl
     scored = labels.flatten() != IGNORED_LABEL if are_classes else labels.new_ones(len(labels)) > 0
     rows = torch.where(scored, scored.cumsum(0) - 1, -1)
     if live.dim() == 3:  # Each choice is a sequence.
-        rows, live = rows.repeat_interleave(live.shape[1]), live.flatten(0, 1)
-    announce(RowLayout(int(scored.sum()), Owners.of_rows(live, rows)))
+        owners = Owners.of_rows(live.flatten(0, 1), rows.repeat_interleave(live.shape[1]))
+    else:
+        owners = classifier_owners(model, inputs, rows)
+    announce(RowLayout(int(scored.sum()), owners))
     output = model(**inputs)
     logits = output.logits.float()
     labels, scored = labels.to(logits.device), scored.to(logits.device)

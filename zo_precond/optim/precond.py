@@ -148,10 +148,13 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         except OtherProbing:
             if self.param_groups[0]["probing"] != "auto" or passes.next_number:
                 raise
-        # The closure's first result decides. What was learnt in the other way does not carry over.
-        state.parts = {} if self._kind(state) is RowProbing else {"rows": {}}
+        self._switch(state)  # The closure's first result decides.
         passes.start_over()
         return self._step(passes, state)
+
+    def _switch(self, state: State) -> None:
+        """Probe in the other way. What was learnt in this one does not carry over."""
+        state.parts = {} if self._kind(state) is RowProbing else {"rows": {}}
 
     def _step(self, passes: Passes, state: State) -> tuple[float, Change]:
         probing = self._kind(state)(passes, self._this_step(state), state)
@@ -220,11 +223,14 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         count = self._directions(state)
         passes = 1 + count + (count == 1 or probe_size.wants_trace())
         passes += 2 * probe_size.wants_rounding() + preconditioner.plan(seen)
+        passes += self._kind(state).repeated_passes(state)
         if not preconditioner.scales:
             passes += 2 * probe_size.MOST_FIRST_QUERIES + self._kind(state).set_up_passes(state)
         return passes
 
     def _note_failure(self, passes: Passes, state: State) -> None:
+        if passes.started_over:
+            self._switch(state)
         # The loss is finite at θ but not beside it: perhaps θ is near the edge of its domain.
         if passes.received and np.isfinite(passes.received[0]).all():
             probe_size = self._method(passes.weights, state).probe_size

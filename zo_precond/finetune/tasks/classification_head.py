@@ -15,7 +15,8 @@ from zo_precond.finetune.tasks.labelling import LabellingTask
 from zo_precond.finetune.tasks.patching import without_autocast
 from zo_precond.finetune.tasks.reading import padded_inputs
 from zo_precond.finetune.tasks.scorer import scoring_options
-from zo_precond.optim.probing.rows.layout import Owners, RowLayout
+from zo_precond.integrations.row_losses import classifier_owners
+from zo_precond.optim.probing.rows.layout import RowLayout
 
 
 class ClassificationHead(LabellingTask):
@@ -52,4 +53,4 @@ class ClassificationHead(LabellingTask):
         return padded_inputs(prompts, self.layout, self.loaded.device)
 
     def _row_layout(self, batch: Batch) -> RowLayout:
-        return RowLayout(len(batch.examples), Owners.of_rows(batch.inputs["attention_mask"] > 0))
+        return RowLayout(len(batch.examples), classifier_owners(self.loaded.model, batch.inputs))

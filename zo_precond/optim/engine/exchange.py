@@ -77,6 +77,10 @@ class Exchange:
         """False for a process that runs the model only to keep the others company."""
         return self._processes == 1 or self._share > 0
 
+    def anywhere(self, flag: bool) -> bool:
+        """Whether it holds for any process's rows."""
+        return self._sum([flag])[0] > 0 if self._splits_rows else flag
+
     def share_rows(self, count: int, flags: Sequence[object]) -> tuple[int, int, list[bool]]:
         """From now on, each pass gives `count` losses here, which take their place in the job's.
 

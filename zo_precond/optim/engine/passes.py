@@ -45,6 +45,7 @@ class Passes:
         self.exchange = exchange
         self.observer = Observer()
         self.count = 0
+        self.started_over = False
         self.unused = {weight.index for weight in weights}
         self.cleanup = ExitStack()
         self.received: list[Losses] = []
@@ -79,6 +80,7 @@ class Passes:
     def start_over(self) -> None:
         """Undo what a way of probing has set up, after its one unperturbed pass."""
         self.cleanup.close()
+        self.started_over = True
         self.unused = {weight.index for weight in self.weights}
         self.count += 1
 

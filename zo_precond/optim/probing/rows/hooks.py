@@ -26,6 +26,7 @@ class LayerHooks:
         self._passes, self._probed = passes, probed
         self._trained = {id(weight.parameter): weight for weight in passes.weights}
         self._met: set[int] = set()
+        self._outermost: set[int] = set()
         self._running: tuple[Hook, Assignment] | None = None
         passes.observer.on_call = self._meet
         passes.cleanup.callback(setattr, passes.observer, "on_call", None)
@@ -41,10 +42,13 @@ class LayerHooks:
 
     def _meet(self, module: nn.Module, keywords: Mapping[str, Any]) -> None:
         """Hook the layers of each outermost module, as the closure first calls it."""
+        if id(module) not in self._met:
+            self._outermost.add(id(module))
+            self._hook_layers(module)
         if keywords and self._running:
-            self._running[1].read_mask(keywords)
-        if id(module) in self._met:
-            return
+            self._running[1].read_mask(keywords, id(module) in self._outermost)
+
+    def _hook_layers(self, module: nn.Module) -> None:
         for layer in find_layers(module, self._trained):
             is_wanted = not self._probed or layer.indices in self._probed
             if is_wanted and id(layer.module) not in self._met:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from zo_precond.optim.engine.passes import NonFiniteLoss
 from zo_precond.optim.probing.rows.layout import Owners, without_first
 
 # With more losses by token than this, their inputs are kept at this rank.
@@ -40,21 +41,23 @@ class Collector:
         self._with_weight, self._with_bias, self._test_matrix = with_weight, with_bias, test_matrix
         self._parts: dict[int, tuple[Tensor, Tensor]] = {}
         """By their first loss: some losses' numbers and values, the last of which is a count."""
+        self._calls_by_token: set[int] = set()
         self._squares: Tensor | float = 0.0
         self._product: Tensor | None = None
 
     def add(self, x: Tensor, owners: Owners, first: int) -> None:
         """Take in one call's [sequences, positions, width]."""
-        if owners.by_token and first in self._parts:
+        if owners.by_token and first in self._calls_by_token:
             return  # A layer that is called again is represented by its first call.
         x = x if self._with_weight else x[..., :0]
-        typical = (without_first(owners.owned) if owners.by_token else owners.owned).float()
+        typical = without_first(owners.owned) if owners.by_token else owners.owned
         height, sums = max(1, _CHUNK_ELEMENTS // max(1, x[0].numel())), []
-        for part, weights in zip(x.split(height), typical.split(height), strict=True):
-            part, weights = self._widened(part), weights[:, None, :]
+        for part, counts in zip(x.split(height), typical.split(height), strict=True):
+            # Padding may hold NaN, which a weight of zero would not remove.
+            part = self._widened(part).masked_fill_(~counts[..., None], 0)
             if not owners.by_token:
-                sums.append((weights @ part)[:, 0])
-            self._squares = self._squares + (weights @ part.square_()).sum((0, 1))
+                sums.append(part.sum(1))
+            self._squares = self._squares + part.square_().sum((0, 1))
         if owners.by_token:
             self._add_tokens(x.flatten(0, 1), owners, first)
             return
@@ -90,13 +93,17 @@ class Collector:
             return Inputs(self._features(table / table[:, -1:].clamp(min=1)), None, squares)
         # The inputs of unit length are about C·(CᵀC)⁻¹·CᵀX. Such small matrices suit the host.
         sketch, lengths = table.cpu().double().split([RANK, 1], dim=1)
+        if not sketch.isfinite().all():
+            raise NonFiniteLoss
         left, values, right = torch.linalg.svd(sketch, full_matrices=False)
         inverse = torch.where(values > 1e-4 * values[0], 1 / values, 0.0)
         basis, triangle = torch.linalg.qr(lengths * left)
         mixing = triangle @ (inverse[:, None] * right)
-        return Inputs(mixing.to(table) @ product[0], basis.to(table), squares)
+        with torch.autocast(table.device.type, enabled=False):
+            return Inputs(mixing.to(table) @ product[0], basis.to(table), squares)
 
     def _add_tokens(self, x: Tensor, owners: Owners, first: int) -> None:
+        self._calls_by_token.add(first)
         if len(owners.places) + sum(len(own) for own, _ in self._parts.values()) > RANK:
             self._start_sketch()
         chunks = []

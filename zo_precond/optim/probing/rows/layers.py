@@ -64,7 +64,10 @@ def find_layers(root: nn.Module, trained: Mapping[int, Weight]) -> list[Layer]:
     modules = list(root.modules())
     for module in modules:
         reshard(module)
-    tables = {module.weight.shape for module in modules if isinstance(module, nn.Embedding)}
+    # The vocabulary's table comes first or is the longest. BERT's of two token types is neither,
+    # and has the shape of a head over two classes.
+    shapes = [module.weight.shape for module in modules if isinstance(module, nn.Embedding)]
+    tables = {shapes[0], max(shapes)} if shapes else set()
     layers = []
 
     def visit(module: Any, parent: nn.Module | None, block: int | None) -> None:
@@ -74,7 +77,8 @@ def find_layers(root: nn.Module, trained: Mapping[int, Weight]) -> list[Layer]:
                 (module.nx, module.nf) if transposed else (module.in_features, module.out_features)
             )
             weight, bias = (trained.get(id(module._parameters.get(n))) for n in ("weight", "bias"))
-            layers.append(Layer(module, weight, bias, *sizes, transposed, id(parent), block))
+            around = None if block == id(module) else block  # A list of bare layers has no blocks.
+            layers.append(Layer(module, weight, bias, *sizes, transposed, id(parent), around))
         for child in module.children():
             starts_block = block is None and isinstance(module, nn.ModuleList)
             visit(child, module, id(child) if starts_block else block)

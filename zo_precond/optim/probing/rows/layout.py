@@ -28,9 +28,19 @@ class Owners:
         return cls(torch.where(without_first(live), rows[:, None], -1))
 
     @classmethod
+    def of_last_tokens(cls, live: Tensor, rows: Tensor | None = None) -> Self:
+        """The last of each sequence's `live` tokens belongs to its number in `rows`."""
+        return cls.of_rows(live & (live.cumsum(1) == live.sum(1, keepdim=True)), rows)
+
+    @classmethod
     def of_tokens(cls, scored: Tensor) -> Self:
         """Each `scored` position has a loss, in row-major order."""
         return cls(torch.where(scored, scored.flatten().cumsum(0).view_as(scored) - 1, -1), True)
+
+    def among(self, counts: Tensor, first: int) -> "Owners":
+        """Only those whose loss `counts`, which has an entry for each loss of the pass."""
+        kept = counts.to(self.index.device)[(self.index + first) % len(counts)]
+        return Owners(self.index.where(kept, -1), self.by_token)
 
     def fitted(self, length: int) -> "Owners":
         """For activations of another length, which end where these do, as in generation."""
@@ -100,13 +110,14 @@ class Assignment:
         self.announced, self._known = self._first + layout.count, {}
         self._in_encoder = set(map(id, layout.encoder.modules())) if layout.encoder else set()
 
-    def read_mask(self, keywords: Mapping[str, Any]) -> None:
+    def read_mask(self, keywords: Mapping[str, Any], is_outermost: bool) -> None:
         """Note the padding in a module's keyword arguments, if they state any."""
         mask, ids = keywords.get("attention_mask"), keywords.get("input_ids")
         if isinstance(padding := keywords.get("src_key_padding_mask"), Tensor):
             mask = padding == 0
         elif mask is None and isinstance(ids, Tensor):
-            mask = torch.ones_like(ids)
+            # BERT's embeddings are given the ids alone, which says nothing about padding.
+            mask = torch.ones_like(ids) if is_outermost or "attention_mask" in keywords else None
         if isinstance(mask, Tensor) and mask.dim() == 2:
             # The one before is kept for a decoder's layers that read the encoder's output.
             others = [known for known in self._masks if known.shape != mask.shape]
@@ -128,7 +139,11 @@ class Assignment:
         masks = [mask for mask in self._masks if len(mask) == count and mask.shape[1] >= length]
         if masks:
             mask = next((mask for mask in masks if mask.shape[1] == length), masks[0])
-            return mask[:, -length:].to(values.device)
+            # One position is a head's summary of the sequence, or the token being generated.
+            mask = mask.any(1, keepdim=True) if length == 1 else mask[:, -length:]
+            return mask.to(values.device)
+        if self._masks and self._masks[0].shape == (length, count):  # Time comes first.
+            return self._masks[0].T.to(values.device)
         return torch.ones(count, length, dtype=torch.bool, device=values.device)
 
     def owners(self, layer: int, module: nn.Module, values: Tensor) -> tuple[Owners, int] | None:

@@ -73,6 +73,12 @@ class RowProbing(Probing):
         return 2 * (not state.recall("rows"))
 
     @staticmethod
+    def repeated_passes(state: State) -> int:
+        """With a loss for every position, which of them count is known only after a pass."""
+        memory = state.recall("rows")
+        return int(not memory or memory["shift"] is not None)
+
+    @staticmethod
     def trained(state: State) -> set[int]:
         return {
             index for *indices, _ in state.recall("rows").get("layers", ()) for index in indices
@@ -141,6 +147,40 @@ class RowProbing(Probing):
         if is_first := not self._memory.layers:
             self._survey()
         self._number_of = {(w, b): n for n, (w, b, _) in enumerate(self._memory.layers)}
+        exchange, layers = self.passes.exchange, range(len(self._memory.layers))
+        nothing = torch.zeros(1, dtype=torch.bool)
+        losses, collectors, tokens = self._collect(None if exchange.has_rows else nothing)
+        counts, has_ignored = torch.full_like(losses, exchange.has_rows, dtype=torch.bool), False
+        if tokens and self._assignment.announced is None and exchange.has_rows:
+            # Of a loss for every position, those of padding and of ignored labels do not count.
+            owned = torch.cat([owners.index[owners.owned] + first for owners, first in tokens])
+            places = torch.arange(len(losses), device=losses.device)
+            counts = torch.isin(places, owned.to(losses.device)) & (losses != 0)
+            has_ignored = int(counts.sum()) < len(owned)
+
+        # Number the losses that count over all processes.
+        self._counted = counts.nonzero()[:, 0]
+        own = len(self._counted)
+        first, self.count, (by_token, has_ignored, *missed) = exchange.share_rows(
+            own, [own and tokens, has_ignored, *(n not in collectors for n in layers)]
+        )
+        if not self.count or all(missed):
+            raise NonFiniteLoss  # As the mean of no losses is.
+        self._numbers_in_job = torch.full((max(1, len(losses)),), -1, device=losses.device)
+        self._numbers_in_job[self._counted] = first + torch.arange(own, device=losses.device)
+
+        if has_ignored:  # Their inputs cannot be taken out of the sums again.
+            collectors = self._collect(self._numbers_in_job >= 0)[1]
+            self.passes.count += 1
+        self._gather({n: collectors[n] for n in layers if not missed[n]}, by_token)
+        if is_first:
+            self._check_independence(losses[self._counted], tokens)
+        return losses[self._counted]
+
+    def _collect(
+        self, counts: Tensor | None
+    ) -> tuple[Tensor, dict[int, Collector], list[tuple[Owners, int]]]:
+        """A pass's flat losses, the inputs behind those that count, and the owners of tokens."""
         collectors: dict[int, Collector] = {}
         tokens: list[tuple[Owners, int]] = []
 
@@ -148,65 +188,40 @@ class RowProbing(Probing):
         def test_matrix(width: int, device: torch.device) -> Tensor:
             return self.noise(self.settings.key(Purpose.SKETCH), width, device, "gaussian", RANK)
 
+        @cache
+        def counted(owners: Owners, first: int) -> Owners:
+            if owners.by_token:
+                tokens.append((owners, first))
+            return owners if counts is None else owners.among(counts, first)
+
         def collect(layer: Layer, x: Tensor, y: Tensor) -> None:
             if found := self._locate(layer, x):
                 number, x, owners, first = found
                 self.layers[number] = layer
                 trained = layer.weight is not None, layer.bias is not None
-                collectors.setdefault(number, Collector(*trained, test_matrix)).add(
-                    x, owners, first
-                )
-                if owners.by_token and (owners, first) not in tokens:
-                    tokens.append((owners, first))
+                collector = collectors.setdefault(number, Collector(*trained, test_matrix))
+                collector.add(x, counted(owners, first), first)
 
         losses = self._run(collect)
-        fitting = {
-            n: c for n, c in collectors.items() if self._fits(n, losses.numel(), bool(tokens))
-        }
-        if not fitting and losses.numel():
+        count = losses.numel()
+        fitting = {n: c for n, c in collectors.items() if self._fits(n, count, bool(tokens))}
+        if not fitting and count:
             raise misfit(losses)
-        losses = losses.flatten()
-        self._gather(losses, fitting, tokens)
-        if is_first:
-            self._check_independence(losses[self._counted], tokens)
-        return losses[self._counted]
+        return losses.flatten(), fitting, tokens
 
     def _fits(self, number: int, count: int, by_token: bool) -> bool:
         """Whether the layer has met each of the `count` losses equally often."""
         met = self._assignment.met[number]
-        return count > 0 and (met == count if by_token else met % count == 0)
+        return met == count if by_token or not count else met % count == 0
 
-    def _gather(
-        self, losses: Tensor, collectors: dict[int, Collector], tokens: list[tuple[Owners, int]]
-    ) -> None:
-        """Number the losses that count over all processes, and put their inputs together."""
-        exchange, counts = self.passes.exchange, torch.ones_like(losses, dtype=torch.bool)
-        if tokens and self._assignment.announced is None:
-            # Of a loss for every position, those of padding and of ignored labels do not count.
-            owned = torch.cat([owners.index[owners.owned] + first for owners, first in tokens])
-            places = torch.arange(len(losses), device=losses.device)
-            counts = torch.isin(places, owned.to(losses.device)) & (losses != 0)
-        self._counted = (counts & exchange.has_rows).nonzero()[:, 0]
-        called = [number in collectors for number in range(len(self._memory.layers))]
-        first, self.count, (by_token, *missed) = exchange.share_rows(
-            len(self._counted),
-            [bool(tokens), *(exchange.has_rows and len(losses) and not c for c in called)],
-        )
-        if not self.count or all(missed):
-            raise NonFiniteLoss  # As the mean of no losses is.
-        self._numbers_in_job = torch.full((max(1, len(losses)),), -1, device=losses.device)
-        self._numbers_in_job[self._counted] = first + torch.arange(
-            len(self._counted), device=losses.device
-        )
-        self.inputs = [None] * len(called)
+    def _gather(self, collectors: dict[int, Collector], by_token: bool) -> None:
+        """Put all processes' inputs together."""
         sketched = by_token and self.count > RANK
-        kept = [number for number in range(len(called)) if not missed[number]]
-        sums = [
-            collectors[number].sums(self._numbers_in_job, self.count, sketched) for number in kept
-        ]
-        totals = iter(exchange.sum_over_rows([tensor for part in sums for tensor in part]))
-        for number, part in zip(kept, sums, strict=True):
-            self.inputs[number] = collectors[number].conclude([next(totals) for _ in part])
+        sums = [c.sums(self._numbers_in_job, self.count, sketched) for c in collectors.values()]
+        totals = iter(self.passes.exchange.sum_over_rows([t for part in sums for t in part]))
+        self.inputs = [None] * len(self._memory.layers)
+        for (number, collector), part in zip(collectors.items(), sums, strict=True):
+            self.inputs[number] = collector.conclude([next(totals) for _ in part])
 
     def _perturbed(self, direction: Direction, distance: float) -> Tensor:
         assert direction.key is not None
@@ -255,7 +270,7 @@ class RowProbing(Probing):
         with refusing_backward(self.passes.weights):
             losses = self._run(survey.watch, self._assignment)
         self.passes.count += 1
-        if not losses.numel() and self.passes.exchange.has_rows:
+        if not self.passes.exchange.anywhere(losses.numel() > 0):
             raise NonFiniteLoss
         self._memory, self.magnitudes = survey.conclude(losses, self.passes.exchange)
         self._state.remember(rows=self._memory)
@@ -273,7 +288,8 @@ class RowProbing(Probing):
         direction = Direction(
             self.settings.key(Purpose.SKETCH), {n: m * sizes for n, m in enumerate(self.magnitudes)}
         )
-        changes = (self._perturbed(direction, 1.0).double() - losses.double()).abs()
+        perturbed, probed = self._perturbed(direction, 1.0), probed.cpu()
+        changes = (perturbed.cpu().double() - losses.cpu().double()).abs()
         self.passes.count += 1
         if changes[~probed].mean() > _TOLERATED_COUPLING * changes[probed].mean():
             warnings.warn(

@@ -43,8 +43,11 @@ class Survey:
         self._last_input = x
         y = self._assignment.as_sequences(y)
         calls.shapes.append((y.shape[0], y.shape[1]))
-        self._assignment.owners(id(layer.module), layer.module, y)
-        for outputs, live in zip(y, self._assignment.live(y), strict=True):
+        tokens = self._assignment.live(y)
+        found = self._assignment.owners(id(layer.module), layer.module, y)
+        if found and self._assignment.announced is not None:
+            tokens = tokens & found[0].owned.any(1, keepdim=True)  # A row may have no loss.
+        for outputs, live in zip(y, tokens, strict=True):
             counts = live[:, None] & (outputs != 0)
             calls.log_sum += outputs.abs().where(counts, 1).float().log().sum()
             calls.count += counts.sum()

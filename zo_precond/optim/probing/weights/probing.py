@@ -20,6 +20,7 @@ from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Purpose, Scale, StepSettings, Update
 from zo_precond.optim.engine.weights import Weight, magnitudes
 from zo_precond.optim.probing.base import NOWHERE, Direction, OtherProbing, Probing
+from zo_precond.optim.probing.rows.layout import Assignment
 from zo_precond.optim.probing.weights.addresses import AddressMap
 from zo_precond.optim.probing.weights.interception import Interception, ReadWatcher
 from zo_precond.optim.probing.weights.probe import Probe
@@ -75,6 +76,10 @@ class WeightProbing(Probing):
     def set_up_passes(state: State) -> int:
         """The most passes that go to finding weights that are read unseen."""
         return 2 * (state.recall("weights").get("written") is None)
+
+    @staticmethod
+    def repeated_passes(state: State) -> int:
+        return 0
 
     @staticmethod
     def trained(state: State) -> set[int]:
@@ -158,7 +163,7 @@ class WeightProbing(Probing):
         self.passes.observer.reshard()
         torch.clear_autocast_cache()
 
-    def _run(self, probe: Probe, is_first: bool = False) -> Tensor:
+    def _run(self, probe: Probe, is_first: bool = False, decides: bool = False) -> Tensor:
         self._write(probe)
         watchers: list[Interception | ReadWatcher] = []
         is_own_first, self._has_run = not self._has_run, True
@@ -171,8 +176,11 @@ class WeightProbing(Probing):
         with ExitStack() as stack:
             for watcher in watchers:
                 stack.enter_context(watcher)
+            stack.enter_context((assignment := Assignment(None)).listening())
             loss = self.passes.call(is_first=is_first)
-        if loss.numel() != 1:
+        # A vector of one loss is one number, unless `row_losses` or another process knows better.
+        by_row = loss.numel() != 1 or (loss.dim() > 0 and assignment.announced == 1)
+        if self.passes.exchange.anywhere(by_row) if decides and loss.dim() else by_row:
             raise OtherProbing(str(not_a_loss(loss)))
         self.passes.unused.difference_update(*(watcher.seen for watcher in watchers))
         if is_own_first and self._hidden:
@@ -191,7 +199,7 @@ class WeightProbing(Probing):
         """
         self._exploring = False
         with refusing_backward(self.weights):
-            loss = self._run(probe)
+            loss = self._run(probe, decides=True)
         unseen = [
             w for w in self.weights if w.index in self.passes.unused and w.index not in self._hidden
         ]
