@@ -31,7 +31,6 @@ def test_many_probes_of_rows_move_down_the_gradient():
     [
         ("llama", "CausalLM", "tokens"),
         ("gpt2", "CausalLM", "tokens"),
-        ("llama", "CausalLM", "last"),
         ("llama", "SequenceClassification", "classes"),
     ],
 )

@@ -89,13 +89,11 @@ def _token_losses(model: Any, inputs: dict[str, Any], labels: Tensor) -> tuple[A
     encoder_owners = None
     if counts.max() > 1:
         owners = Owners.of_tokens(scored)
-    else:
+    else:  # A row's one loss owns all of the row.
         rows = torch.where(counts > 0, counts.cumsum(0) - 1, -1)
         owners = Owners.of_rows(_live(inputs), rows)
         if encoder is not None:
             owners, encoder_owners = Owners.of_rows(scored, rows), owners
-        elif is_causal(model) and not hasattr(model, "peft_config"):
-            owners = Owners.of_rows(scored, rows)  # A causal model learns faster at the answer.
     parameters = inspect.signature(base.forward).parameters
     if "decoder_attention_mask" in parameters and "decoder_input_ids" not in inputs:
         # It changes no loss, and tells the step which of the decoder's positions are padding.
