@@ -2,6 +2,7 @@
 
 import math
 
+from torch import Tensor
 from tqdm import tqdm
 
 from zo_precond.finetune.config.train import TrainConfig
@@ -27,15 +28,15 @@ class TrainingBars:
         self._figures: dict[str, str] = {}
         self._loss = math.nan
 
-    def show_probe(self, expected: int, loss: object) -> None:
+    def show_probe(self, expected: int, loss: Tensor) -> None:
         """Count one curvature probe, of at most `expected` in this step."""
         if self._probes is None:
             self._probes = make_bar(
                 "Measuring curvature", "pass", total=expected, shown=self._shown, passing=True
             )
         # Reading a loss on a GPU would make each pass wait for the device.
-        if getattr(loss, "is_cpu", False):
-            self._probes.set_postfix(loss=f"{loss:.4f}", refresh=False)
+        if loss.is_cpu:
+            self._probes.set_postfix(loss=f"{loss.double().mean():.4f}", refresh=False)
         self._probes.update()
 
     def show_step(self, step: int, forward_passes: int, loss: float) -> None:

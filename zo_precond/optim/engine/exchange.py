@@ -108,7 +108,7 @@ class Exchange:
         """The job's losses by pass and row, from None for another's pass. Here a step waits."""
         values = np.zeros((len(losses), self._row_count))
         if own := {number: loss for number, loss in enumerate(losses) if loss is not None}:
-            arrived = torch.stack(list(own.values())).cpu().double().numpy()
+            arrived = np.array(torch.stack(list(own.values())).tolist(), dtype=np.float64)
             values[list(own), self._rows] = arrived.reshape(len(own), -1) if arrived.size else 0.0
         if self._processes == 1:
             self.passes, self.stops = seen.passes, self._wants_to_stop()
