@@ -31,6 +31,10 @@ class Feed:
         processes = job.processes
         self._repeats_rows = self.split == "batch" and not shares_rows and not processes.is_main
         self._share = slice(processes.rank, None, processes.count) if shares_rows else slice(None)
+        if shares_rows and by_row:
+            # A row's noise goes by its number over all processes, which must be as in one process.
+            own = split_evenly(range(self._order.batch_size), processes.count)[processes.rank]
+            self._share = slice(own[0], own[-1] + 1)
 
     def batches(self, step: int) -> list[Any]:
         rows = self._order.rows(step)[self._share]
