@@ -4,7 +4,6 @@ A linear layer's gradient is δ·xᵀ. A pass shows x, so only δ, the gradient 
 unknown, and every row can be probed for its own δ in the same pass.
 """
 
-import warnings
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -23,11 +22,8 @@ from zo_precond.optim.probing.rows.hooks import Hook, LayerHooks
 from zo_precond.optim.probing.rows.inputs import RANK, Collector, Inputs
 from zo_precond.optim.probing.rows.layers import Layer
 from zo_precond.optim.probing.rows.layout import Assignment, Owners
-from zo_precond.optim.probing.rows.survey import RowMemory, Survey, misfit
+from zo_precond.optim.probing.rows.survey import RowMemory, Survey, misfit, warn_if_coupled
 from zo_precond.optim.probing.rows.update import Factors, RowUpdate
-
-# Probing some rows may change the others' losses by this share as much before it is reported.
-_TOLERATED_COUPLING = 0.02
 
 
 class LayerMove(NamedTuple):
@@ -291,16 +287,7 @@ class RowProbing(Probing):
         perturbed, probed = self._perturbed(direction, 1.0), probed.cpu()
         changes = (perturbed.cpu().double() - losses.cpu().double()).abs()
         self.passes.count += 1
-        if changes[~probed].mean() > _TOLERATED_COUPLING * changes[probed].mean():
-            warnings.warn(
-                "Probing some rows changed the losses of others, so each row's slope is partly "
-                "noise. Rows affect each other through BatchNorm in training mode (call "
-                "model.eval()) or through a loss with in-batch negatives; or the losses are not in "
-                "the order of the rows. If that cannot be changed, return the mean loss, one "
-                "number, to probe weights instead.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        warn_if_coupled(changes, probed)
 
     def _run(self, hook: Hook, assignment: Assignment | None = None) -> Tensor:
         self._assignment = assignment or Assignment(self._memory.shift)

@@ -1,6 +1,7 @@
 """The first pass of all: the layers, the size of their outputs, and the form of the losses."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,8 @@ from zo_precond.optim.probing.rows.layers import Calls, Layer, worth_probing
 from zo_precond.optim.probing.rows.layout import Assignment
 
 _WAY_OUT = "Return the mean loss, one number, to probe weights instead."
+# Probing some rows may change the others' losses by this share as much before it is reported.
+_TOLERATED_COUPLING = 0.02
 
 
 @dataclass
@@ -130,6 +133,20 @@ class Survey:
                 frozen[layer.outputs] = size
             sizes[id(calls)] = max(size, frozen.get(layer.outputs, 0.0)) or 1.0
         return sizes
+
+
+def warn_if_coupled(changes: Tensor, probed: Tensor) -> None:
+    """`changes` are those of all losses in a pass that perturbed only the `probed` ones."""
+    if changes[~probed].mean() > _TOLERATED_COUPLING * changes[probed].mean():
+        warnings.warn(
+            "Probing some rows changed the losses of others, so each row's slope is partly "
+            "noise. Rows affect each other through BatchNorm in training mode (call "
+            "model.eval()) or through a loss with in-batch negatives; or the losses are not in "
+            "the order of the rows. If that cannot be changed, return the mean loss, one "
+            "number, to probe weights instead.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def misfit(losses: Tensor, shape: tuple[int, int] | None = None) -> RowProbingError:
