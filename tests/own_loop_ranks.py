@@ -16,6 +16,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from zo_precond import MeZO, StepLog, ZOPrecondOptimizer
+from zo_precond.optim.probing.rows.layout import Owners, RowLayout, announce
 
 STEPS = 6
 ROWS = torch.randn(7, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -23,6 +24,8 @@ OPTIMIZERS = {
     "precond": lambda model, **options: ZOPrecondOptimizer(model.parameters(), **options),
     "mezo": lambda model, **options: MeZO(model.parameters(), lr=1e-2, **options),
 }
+# With 7 rows, 12 tokens each are beyond the rank at which inputs are kept, and 7 each within it.
+ROW_FORMS = {"rows": {}, "many tokens": {"length": 12}, "some tokens": {"length": 12, "ignored": 5}}
 
 
 def network(width=37, seed=0, dtype=torch.float64):
@@ -59,6 +62,47 @@ def fit(model, optimizer, rows, steps=STEPS, log=None):
             log.record()
     passes = optimizer.forward_passes
     return {"weights": flat(model), "losses": losses, "calls": len(calls), "passes": passes}
+
+
+def tokens(rows, length):
+    return torch.stack([(rows * (1 + position / 7)).sin() for position in range(length)], dim=1)
+
+
+def fit_rows(model, rows, length=0, ignored=0, weight=1, **options):
+    """A loss for each row, or for each of its `length` tokens but the `ignored` first."""
+    inputs = tokens(rows, length) if length else rows
+    counts = torch.arange(length) >= ignored if length else 1
+    optimizer = ZOPrecondOptimizer(model.parameters(), num_samples=7, **options)
+
+    def closure():
+        return (model(inputs)[..., 0] - inputs[..., 0].sin()).square() * counts
+
+    losses = [float(optimizer.step(closure, weight=weight)) for _ in range(3)]
+    assert optimizer.probes_rows
+    return {"weights": flat(model), "losses": losses, "passes": optimizer.forward_passes}
+
+
+def fit_labelled(rows, labelled):
+    """As `row_losses` does: it announces its layout, and gives a row with no label no loss."""
+    model, labelled = network(), torch.tensor(labelled, dtype=torch.bool)
+    optimizer, inputs = ZOPrecondOptimizer(model.parameters()), tokens(rows, 12)
+    scored = labelled[:, None].expand(-1, 12)
+
+    def closure():
+        announce(RowLayout(int(scored.sum()), Owners.of_tokens(scored)))
+        return (model(inputs)[..., 0] - inputs[..., 0].sin()).square()[scored]
+
+    losses = [float(optimizer.step(closure)) for _ in range(3)]
+    return {"weights": flat(model), "losses": losses, "passes": optimizer.forward_passes}
+
+
+def row_scenarios(rank):
+    for form, options in ROW_FORMS.items():
+        yield f"uneven {form}", fit_rows(network(), [ROWS[:6], ROWS[6:]][rank], **options)
+        yield f"empty {form}", fit_rows(network(), ROWS, weight=rank, **options)
+        yield f"probes {form}", fit_rows(network(), ROWS, split="probes", **options)
+        yield f"sharded {form}", fit_rows(sharded(network()), [ROWS[:5], ROWS[5:]][rank], **options)
+    yield "unlabelled", fit_labelled(*[(ROWS[:1], [0]), (ROWS[1:], [1] * 6)][rank])
 
 
 def error_of(function):
@@ -147,7 +191,7 @@ def scenarios(rank, folder):
 def main(folder):
     dist.init_process_group("gloo")
     rank = dist.get_rank()
-    results = dict(scenarios(rank, folder))
+    results = dict(row_scenarios(rank)) | dict(scenarios(rank, folder))
     dist.barrier()
     if rank == 0:
         model = network()

@@ -1,7 +1,6 @@
 """Tiny models and batches for the tests of row probing, made in memory."""
 
 import torch
-import transformers
 from torch import nn
 
 from zo_precond import ZOPrecondOptimizer
@@ -20,6 +19,8 @@ _SIZES = {
 
 
 def transformer(kind="llama", head="CausalLM", **settings):
+    import transformers  # It takes seconds, which the plain networks' users need not spend.
+
     tokens = {"vocab_size": WORDS, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 1}
     config = transformers.AutoConfig.for_model(kind, **tokens | _SIZES[kind] | settings)
     with torch.random.fork_rng(devices=[]):

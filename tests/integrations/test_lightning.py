@@ -42,8 +42,14 @@ def fit(module, epochs, checkpoint=None, **options):
     return trainer
 
 
-def test_it_takes_the_steps_of_a_plain_loop():
-    module, plain = Regression(), Regression()
+class RegressionByRow(Regression):
+    def compute_loss(self, batch):
+        return (self.layer(batch)[:, 0].float() - batch.sum(1)).square()
+
+
+@pytest.mark.parametrize("kind", [Regression, RegressionByRow])
+def test_it_takes_the_steps_of_a_plain_loop(kind):
+    module, plain = kind(), kind()
     trainer = fit(module, 2)
     [optimizer], [scheduler] = plain.configure_optimizers()
     for batch in BATCHES * 2:
@@ -51,6 +57,7 @@ def test_it_takes_the_steps_of_a_plain_loop():
         scheduler.step()
     assert torch.equal(module.layer.weight, plain.layer.weight)
     assert module.layer.weight.grad is None
+    assert trainer.optimizers[0].probes_rows == (kind is RegressionByRow)
     assert trainer.global_step == 6
     assert trainer.callback_metrics["train_loss"] == loss
     assert trainer.callback_metrics["forward_passes"] == optimizer.forward_passes

@@ -11,7 +11,8 @@ from accelerate.state import AcceleratorState
 from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM, Trainer, TrainerCallback, TrainingArguments
 
-from zo_precond import MeZO, ZOPrecondOptimizer
+from zo_precond import MeZO, ZOPrecondOptimizer, row_losses
+from zo_precond.integrations.accelerate import UnsupportedSetupError
 from zo_precond.integrations.trainer import ZOTrainer
 
 RECIPE = Path(__file__).parents[2] / "recipes" / "trainer.py"
@@ -80,6 +81,24 @@ def test_it_takes_the_steps_of_a_plain_loop(make, folder, optimizer):
     assert logged(trainer, "forward_passes")[-1] == plain.forward_passes
     assert all(parameter.grad is None for parameter in trainer.model.parameters())
     assert not logged(trainer, "grad_norm")
+
+
+@pytest.mark.parametrize("rows", [8, 2], ids=["whole", "accumulated"])
+def test_probing_rows_takes_the_steps_of_a_plain_loop(make, folder, rows):
+    sizes = {"per_device_train_batch_size": rows, "gradient_accumulation_steps": 8 // rows}
+    trainer = make(sizes | {"seed": 0}, probing="rows")
+    trainer.train()
+    model = AutoModelForCausalLM.from_pretrained(folder)
+    start, plain = weights(model), ZOPrecondOptimizer(model.parameters())
+    batch = {"input_ids": TOKENS, "labels": LABELS}
+    losses = [plain.step(lambda: row_losses(model, batch)).item() for _ in range(3)]
+    assert (weights(trainer.model) - weights(model)).norm() < 1e-3 * (weights(model) - start).norm()
+    assert logged(trainer) == pytest.approx(losses, rel=1e-4)
+
+
+def test_probing_rows_refuses_a_loss_that_it_would_pass_over(make):
+    with pytest.raises(UnsupportedSetupError, match="own loss"):
+        make(probing="rows", compute_loss_func=summed_loss)
 
 
 def summed_loss(outputs, labels, num_items_in_batch):

@@ -41,7 +41,7 @@ def test_a_bad_closure_is_explained(build):
     optimizer, before = build(model.parameters()), bits(model)
     with pytest.raises(TypeError, match=r"optimizer\.step\(lambda"):
         optimizer.step()
-    for result in (None, torch.ones(2), 1j):
+    for result in (None, torch.ones(2, dtype=torch.complex64), 1j):
         with pytest.raises(TypeError, match="one real number"):
             optimizer.step(lambda result=result: result)
     for with_gradients in (False, True):

@@ -1,6 +1,7 @@
 """The promises of both optimizers, but for the third, which has a file of its own."""
 
 import copy
+import functools
 import io
 import math
 import random
@@ -9,6 +10,7 @@ import signal
 import numpy as np
 import pytest
 import torch
+from row_problems import row_network
 from small_problems import bits, flat, network, recording, train
 from torch import nn
 
@@ -198,7 +200,17 @@ def test_state_dict_resumes_bit_for_bit(kind, settings, dtype, stop):
     assert (bits(resumed), second.state_dict()) == (bits(model), optimizer.state_dict())
 
 
-def test_groups_and_frozen_parameters(build):
+@pytest.fixture(params=["precond", "mezo", "rows"])
+def any_probing(request):
+    """An optimizer, and a network whose closure suits it."""
+    if request.param == "mezo":
+        return functools.partial(MeZO, lr=1e-3), network
+    problem = row_network if request.param == "rows" else network
+    return functools.partial(ZOPrecondOptimizer, preconditioner="tensor"), problem
+
+
+def test_groups_and_frozen_parameters(any_probing):
+    build, network = any_probing
     model, closure = network()
     model[0].bias.requires_grad_(False)
     before = [parameter.clone() for parameter in model.parameters()]
@@ -216,7 +228,9 @@ def test_groups_and_frozen_parameters(build):
     assert moved() == [True, True, False, True]
 
 
-def test_scheduler_and_weight_decay_act_as_in_sgd(build):
+def test_scheduler_and_weight_decay_act_as_in_sgd(any_probing):
+    build, network = any_probing
+
     def after_one_step(factor, decay):
         model, closure = network(torch.float64)
         optimizer = build(model.parameters(), lr=0.01, weight_decay=decay)

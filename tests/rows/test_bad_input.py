@@ -8,7 +8,8 @@ from row_problems import row_network, text, transformer
 from small_problems import bits, train
 from torch import nn
 
-from zo_precond import MeZO, ZOPrecondOptimizer, row_losses
+from zo_precond import MeZO, StepLog, ZOPrecondOptimizer, row_losses
+from zo_precond.optim.steplog.frames import StepLogError
 
 
 @pytest.mark.parametrize("steps_before", [0, 1])
@@ -133,3 +134,15 @@ def test_backward_in_the_closure():
         ZOPrecondOptimizer(model.parameters(), probing="rows").step(
             lambda: closure().sum().backward()
         )
+
+
+def test_a_step_log_refuses_as_soon_as_rows_are_probed(tmp_path):
+    model, closure = row_network()
+    with pytest.raises(StepLogError, match="cannot rebuild a run that probes rows"):
+        StepLog(tmp_path / "a", model, ZOPrecondOptimizer(model.parameters(), probing="rows"))
+    assert not (tmp_path / "a").exists()
+    optimizer = ZOPrecondOptimizer(model.parameters())
+    log = StepLog(tmp_path / "b", model, optimizer)
+    optimizer.step(closure)
+    with pytest.raises(StepLogError, match="Save the model instead"), log:
+        log.record()

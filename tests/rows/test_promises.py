@@ -1,4 +1,4 @@
-"""The optimizer's promises, when it probes rows."""
+"""The optimizer's promises, when it probes rows. Those of groups are in optim/test_promises.py."""
 
 import copy
 import io
@@ -11,7 +11,7 @@ import pytest
 import torch
 from mps_imitation import RefusedOnMps
 from row_problems import assert_same_move, cosine, move, row_network, text, transformer
-from small_problems import bits, flat, train
+from small_problems import bits, train
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -105,40 +105,6 @@ def test_state_dict_resumes_bit_for_bit(dtype, stop):
     assert train(second, closure, 8) == expected
     assert (bits(resumed), state_of(second)) == (bits(model), state_of(optimizer))
     assert None not in second.curvature()
-
-
-def test_groups_and_frozen_parameters():
-    model, closure = row_network()
-    model[0].bias.requires_grad_(False)
-    before = [parameter.clone() for parameter in model.parameters()]
-    groups = [{"params": model[0].parameters()}, {"params": [model[2].weight], "lr": 0}]
-    optimizer = ZOPrecondOptimizer(groups)
-
-    def moved():
-        train(optimizer, closure, 2)
-        assert optimizer.probes_rows
-        return [not torch.equal(*pair) for pair in zip(before, model.parameters(), strict=True)]
-
-    assert moved() == [True, False, False, False]
-    optimizer.add_param_group({"params": [model[2].bias]})
-    assert moved() == [True, False, False, True]
-    model[0].bias.requires_grad_(True)
-    assert moved() == [True, True, False, True]
-
-
-def test_scheduler_and_weight_decay_act_as_in_sgd():
-    def after_one_step(factor, decay):
-        model, closure = row_network(torch.float64)
-        optimizer = ZOPrecondOptimizer(model.parameters(), lr=0.01, weight_decay=decay)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: factor)
-        optimizer.step(closure)
-        scheduler.step()
-        return flat(model.parameters())
-
-    start, plain = after_one_step(0, 0), after_one_step(1, 0)
-    assert not torch.equal(start, plain)
-    torch.testing.assert_close(after_one_step(0.5, 0) - start, (plain - start) / 2)
-    torch.testing.assert_close(after_one_step(1, 2.0), plain - 0.01 * 2.0 * start)
 
 
 @pytest.mark.parametrize("dtype", DTYPES[1:])

@@ -7,7 +7,17 @@ import sys
 import own_loop_ranks
 import pytest
 import torch
-from own_loop_ranks import OPTIMIZERS, ROWS, fit, flat, network, normalised
+from own_loop_ranks import (
+    OPTIMIZERS,
+    ROW_FORMS,
+    ROWS,
+    fit,
+    fit_labelled,
+    fit_rows,
+    flat,
+    network,
+    normalised,
+)
 from tiny_runs import free_port
 
 from zo_precond import replay
@@ -30,9 +40,8 @@ def alone(name, rows=ROWS, **options):
     return fit(model, OPTIMIZERS[name](model), rows)
 
 
-def check_whole_batch(ranks, name, scenario):
-    first, second = (rank[f"{scenario} {name}"] for rank in ranks)
-    expected = alone(name)
+def check_whole_batch(ranks, scenario, expected):
+    first, second = (rank[scenario] for rank in ranks)
     assert first["weights"].equal(second["weights"])
     assert first["losses"] == second["losses"] == pytest.approx(expected["losses"], rel=1e-6)
     assert first["passes"] == second["passes"] == expected["passes"]
@@ -75,13 +84,20 @@ def test_two_processes_in_a_user_s_own_loop(folder, subtests):
     for name in OPTIMIZERS:
         for scenario in ("uneven", "empty", "sharded"):
             with subtests.test(f"{scenario} shards match the whole batch", optimizer=name):
-                check_whole_batch(ranks, name, scenario)
+                check_whole_batch(ranks, f"{scenario} {name}", alone(name))
         with subtests.test("split probes give one process's bits", optimizer=name):
             check_split_probes(ranks, name)
         with subtests.test("one process replays the log of two", optimizer=name):
             check_replay(ranks, folder, name)
         with subtests.test("no whole weight is held between steps", optimizer=name):
             assert all(ranks[0][f"held {name}"])
+    for form, options in ROW_FORMS.items():
+        expected = fit_rows(network(), ROWS, **options)
+        for scenario in ("uneven", "empty", "probes", "sharded"):
+            with subtests.test(f"{scenario}: probing rows matches one process", form=form):
+                check_whole_batch(ranks, f"{scenario} {form}", expected)
+    with subtests.test("a process whose rows have no label counts for nothing"):
+        check_whole_batch(ranks, "unlabelled", fit_labelled(ROWS, [0] + [1] * 6))
     for rank, rows in zip(ranks, (ROWS[:5], ROWS[5:]), strict=True):
         with subtests.test("shards round as the whole does"):
             expected = alone("precond", dtype=torch.bfloat16)

@@ -8,7 +8,6 @@ import sys
 import job_ranks
 import pytest
 import tiny_models
-import transformers
 from accelerate.commands.config.config_args import load_config_from_file
 from tiny_runs import (
     ROOT,
@@ -22,7 +21,6 @@ from tiny_runs import (
     weights_of,
 )
 
-from zo_precond import replay
 from zo_precond.cli import main
 
 FSDP = {
@@ -30,6 +28,7 @@ FSDP = {
     "FSDP_VERSION": "2",
     "FSDP_AUTO_WRAP_POLICY": "TRANSFORMER_BASED_WRAP",
 }
+ROWS = "version=2"
 PLAIN = ["task.calibrate=false"]
 TEXT = ["task={kind: language_modeling}"]
 ANSWERS = "task={kind: question_answering, template: '{text}', answers_column: label}"
@@ -55,6 +54,10 @@ def assert_matches_one_process(job, output, options):
     assert (ours["processes"], ours["forward_passes"]) == (2, theirs["forward_passes"])
     assert ours["initial"] == pytest.approx(theirs["initial"], rel=1e-6)
     assert ours["final"]["loss"] == pytest.approx(theirs["final"]["loss"], rel=1e-3)
+    if ROWS in options:  # One process cannot repeat the rounding of two.
+        moved = distance(alone / "model", job.parent / "base")
+        assert distance(output / "model", alone / "model") < 0.02 * moved
+        return
     replayed = [output.with_name(f"{output.name}-{step}") for step in (0, ours["steps"])]
     for folder, step in zip(replayed, (0, ours["steps"]), strict=True):
         assert main(["replay", str(output), "--step", str(step), "--output", str(folder)]) == 0
@@ -68,6 +71,8 @@ def test_data_parallel(job, command, straight, tmp_path, subtests):
         "uneven tokens": [*TEXT, "train.group_by_length=false", "train.steps=4"],
         "coupled rows": ["task.calibrate=true", "train.steps=4"],
         "one row": [*PLAIN, "train.batch_size=1", "train.steps=4"],
+        "by row": [ROWS, "train.batch_size=5", "train.micro_batch_size=2", "train.steps=3"],
+        "by token": [ROWS, *TEXT, "train.batch_size=15", "train.steps=2"],
     }
     steps = [(command(name, *options), 0, None) for name, options in runs.items()]
     steps += [
@@ -118,6 +123,9 @@ def test_fsdp(job, command, tmp_path, subtests):
         "masked": [*PLAIN, f"model.name={masked}", "train.steps=1"],
         "t5": [*PLAIN, f"model.name={t5}", "train.steps=1"],
         "lora": [*PLAIN, "model.adapter=lora", "train.steps=3"],
+        "by row": [ROWS, "train.steps=2"],
+        "by token": [ROWS, *TEXT, "train.batch_size=16", "train.steps=2"],
+        "by generation": [ROWS, ANSWERS, "task.max_new_tokens=2", "train.steps=1"],
     }
     steps = [(command(name, *options), 0, None) for name, options in runs.items()]
     steps += [
@@ -161,7 +169,6 @@ def test_the_plain_accelerate_loop(job, tmp_path, environment):
     losses = [float(line.split()[-1]) for line in logs[0].splitlines() if line.startswith("epoch")]
     assert len(losses) == 6
     assert sum(losses[-2:]) < sum(losses[:2])
-    model = transformers.AutoModelForCausalLM.from_pretrained(base)
-    replay(model, tmp_path / "out/steps.zolog")
-    saved = weights_of(tmp_path / "out/model")
-    assert all(tensor.equal(saved[name]) for name, tensor in model.named_parameters())
+    before, after = weights_of(base), weights_of(tmp_path / "out/model")
+    moved = {name for name in before if not before[name].equal(after[name])}
+    assert moved == {name for name in before if "c_proj" in name}

@@ -8,6 +8,7 @@ import pytest
 from zo_precond import finetune
 from zo_precond.finetune.config import load_config
 from zo_precond.finetune.data import load_splits
+from zo_precond.optim.steplog.records import read_log
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 PHRASES = ["a dull film", "very good", "the plot is bad", "so fun", "not fine", "a lovely day"]
@@ -26,6 +27,7 @@ def write_rows(path, labels):
 
 
 CHAT = ["task={kind: completion, messages_column: messages}"]
+BY_WEIGHT = ("model.adapter=prefix", "task.objective=f1", "optimizer.probing=weights")
 CASES = [
     ("sst2", "gpt2", []),
     ("sst2", "bert", ["model.trainable=['*.bias']"]),
@@ -33,7 +35,11 @@ CASES = [
     ("sst2", "gpt2", ["model.adapter=prefix"]),
     ("sst2", "llama", ["model.adapter=lora", "model.quantize=int8"]),
     ("sst2", "gpt2", ["task.objective=f1"]),
+    ("sst2", "gpt2", ["task.objective=accuracy"]),
+    ("sst2", "gpt2", ["task.calibrate=true"]),
+    ("sst2", "gpt2", ["optimizer.probing=weights"]),
     ("sst2", "gpt2", CHAT),
+    ("sst2_head", "llama", ["model.adapter=lora", "model.trainable=['*lora_*', '*score*']"]),
     ("sst2_head", "distilbert", []),
     ("sst2_reward", "gpt2", []),
     ("trec", "bert", []),
@@ -61,6 +67,8 @@ def test_the_saved_model_scores_what_the_run_reports(folder_of, tmp_path, name, 
     path = CONFIGS / f"{name}.yaml"
     config = load_config(path, [*overrides, f"model.name={folder_of(model)}"])
     summary = finetune.train(config)
+    by_row = read_log(tmp_path / "run/steps.zolog").probes_rows
+    assert by_row != (name == "sst2" and overrides[0] in BY_WEIGHT)
     if config.task.objective == "loss":
         assert summary["final"]["loss"] != summary["initial"]["loss"]
     saved = load_config(path, [*overrides, f"model.name={tmp_path / 'run' / 'model'}"])
