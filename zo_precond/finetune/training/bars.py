@@ -36,7 +36,7 @@ class TrainingBars:
             )
         # Reading a loss on a GPU would make each pass wait for the device.
         if loss.is_cpu:
-            self._probes.set_postfix(loss=f"{loss.double().mean():.4f}", refresh=False)
+            self._probes.set_postfix(loss=f"{loss.float().mean():.4f}", refresh=False)
         self._probes.update()
 
     def show_step(self, step: int, forward_passes: int, loss: float) -> None:
