@@ -8,6 +8,7 @@ from torch import nn
 
 from zo_precond import MeZO, ZOPrecondOptimizer
 from zo_precond.optim.steplog import StepLog, StepLogError, replay
+from zo_precond.optim.steplog.frames import VERSION, signature
 from zo_precond.optim.steplog.records import read_log
 
 INPUTS = torch.randn(8, 6, generator=torch.Generator().manual_seed(0))
@@ -157,3 +158,10 @@ def test_a_log_goes_on_from_an_earlier_step(tmp_path):
     with StepLog(tmp_path / "log", model, optimizer, resume_at=3) as log:
         take_steps(model, optimizer, log, 4)
     assert (tmp_path / "log").read_bytes() == straight
+
+
+def test_a_log_of_a_later_version_is_refused(logged):
+    path, _ = logged
+    path.write_bytes(signature(VERSION + 1) + path.read_bytes()[len(signature(VERSION)) :])
+    with pytest.raises(StepLogError, match=f"of version {VERSION + 1}.*Upgrade"):
+        read_log(path)
