@@ -22,4 +22,4 @@ def test_the_page_is_current():
 def test_the_pages_example_loads(tmp_path):
     page = (DOCS / "config.md").read_text(encoding="utf-8")
     (tmp_path / "example.yaml").write_text(page.split("```yaml")[1].split("```")[0])
-    assert load_config(tmp_path / "example.yaml").optimizer.num_samples == 4
+    assert load_config(tmp_path / "example.yaml").optimizer.num_samples == 256
