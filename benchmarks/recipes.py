@@ -10,15 +10,21 @@ import argparse
 import json
 import shlex
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import torch
 
 from zo_precond import finetune
-from zo_precond.finetune.config import load_config
+from zo_precond.finetune.config import RunConfig, load_config
+from zo_precond.finetune.training.feed import Feed
+from zo_precond.finetune.training.job import load_data, load_job
+from zo_precond.finetune.training.processes import Processes
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 DISTILBERT = "model.name=distilbert/distilbert-base-uncased"
 # Short runs, so that the whole table takes under an hour on one core.
 SHARED = "data.max_validation_rows=200 train.max_forward_passes=400 train.batch_size=8"
+ADAMW_STEPS = 100
 
 
 class Recipe(NamedTuple):
@@ -62,7 +68,21 @@ RECIPES = {
 }
 
 
-def table_row(name: str, data: Path, output: Path, extra: list[str]) -> str:
+def with_adamw(config: RunConfig, lr: float) -> dict[str, Any]:
+    """The same job by backpropagation, as the ceiling."""
+    config, splits = load_data(config)
+    job = load_job(config, splits, Processes(config))
+    feed = Feed(job, job.task.encode(splits.train, "training"), by_row=True)
+    optimizer = torch.optim.AdamW([p for _, p in job.loaded.trainable()], lr, weight_decay=0.0)
+    initial = job.evaluate()
+    for step in range(ADAMW_STEPS):
+        optimizer.zero_grad()
+        feed.closure(step)[0]().mean().backward()
+        optimizer.step()
+    return {"initial": initial, "final": job.evaluate()}
+
+
+def table_row(name: str, data: Path, output: Path, extra: list[str], adamw: float | None) -> str:
     recipe, folder = RECIPES[name], output / name
     files = [
         f"data.{split}={data / recipe.data / split}.jsonl" for split in ("train", "validation")
@@ -74,9 +94,11 @@ def table_row(name: str, data: Path, output: Path, extra: list[str]) -> str:
         *extra,
     ]
     config = load_config(CONFIGS / f"{recipe.config}.yaml", [*overrides, f"output_dir={folder}"])
-    if not (folder / "summary.json").exists():
+    if not adamw and not (folder / "summary.json").exists():
         finetune.train(config)
-    summary = json.loads((folder / "summary.json").read_text())
+    summary = (
+        with_adamw(config, adamw) if adamw else json.loads((folder / "summary.json").read_text())
+    )
 
     def change(figure: str) -> str:
         pair = (summary[stage][figure] for stage in ("initial", "final"))
@@ -99,12 +121,16 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, metavar="DIR")
     parser.add_argument("--output", type=Path, default=Path("runs/recipes"), metavar="DIR")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--adamw", type=float, metavar="LR", help="train by backpropagation")
     options = parser.parse_args()
     if unknown := set(options.names) - set(RECIPES):
         parser.error(f"no such recipe: {', '.join(sorted(unknown))}")
 
     data = options.data.absolute()
-    rows = [table_row(name, data, options.output, options.set) for name in options.names or RECIPES]
+    rows = [
+        table_row(name, data, options.output, options.set, options.adamw)
+        for name in options.names or RECIPES
+    ]
     print("| Recipe | Model | Data | Validation loss | Metrics | Arguments |")
     print("|---|---|---|---|---|---|", *rows, sep="\n")
 

@@ -14,8 +14,8 @@ from zo_precond.cli import main
 from zo_precond.finetune import models
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.device import choose_device
 from zo_precond.finetune.models import loading
+from zo_precond.finetune.training.device import choose_device
 from zo_precond.settings.errors import UserError
 
 HEAD = TaskConfig(kind="classification_head", labels=["a", "b"])

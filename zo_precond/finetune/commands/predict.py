@@ -68,9 +68,9 @@ def _check_output(path: Path) -> None:
 
 def _load_task(config: RunConfig) -> "Task":
     # These import transformers, which takes seconds: bad input has been refused by now.
-    from zo_precond.finetune.device import choose_device
     from zo_precond.finetune.models import load_model
     from zo_precond.finetune.tasks import build_task
+    from zo_precond.finetune.training.device import choose_device
 
     device = choose_device(config.model.device)
     task = config.task.model_copy(update={"objective": "loss", "reward": None})

@@ -21,9 +21,9 @@ def preview(config: RunConfig, rows: int = 3, *, by_token: bool = False) -> str:
         raise UserError("--rows must be at least 1.")
     config, splits = load_data(config)
     # These import transformers, which takes seconds: bad input has been refused by now.
-    from zo_precond.finetune.device import choose_device
     from zo_precond.finetune.models import load_model
     from zo_precond.finetune.tasks import build_task
+    from zo_precond.finetune.training.device import choose_device
 
     device = choose_device(config.model.device)
     loaded = load_model(config.model, config.task, seed=config.train.seed, device=device)

@@ -64,9 +64,9 @@ def replay_run(
         if base is not None:
             model_config.name, model_config.revision = os.path.expanduser(base), None
 
-        from zo_precond.finetune.device import choose_device
         from zo_precond.finetune.models import load_model
         from zo_precond.finetune.tasks.endings import stop_at_learned_end
+        from zo_precond.finetune.training.device import choose_device
 
         chosen = choose_device(device, "--device")
         try:

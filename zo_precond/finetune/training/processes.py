@@ -14,7 +14,7 @@ from accelerate.utils import broadcast_object_list, gather_object
 from tqdm import tqdm
 
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.device import choose_device
+from zo_precond.finetune.training.device import choose_device
 from zo_precond.integrations.accelerate import (
     UnsupportedSetupError,
     make_accelerator,
