@@ -73,8 +73,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     predict.add_argument("--input", required=True, metavar="FILE", help="the rows")
     predict.add_argument("--output", required=True, metavar="FILE", help="a .csv or .jsonl file")
 
-    replay = add(_replay, "replay", "Rebuild a run's model from its base and its step log.")
-    replay.add_argument("log", metavar="OUTPUT_DIR", help="a run's folder, or its step log")
+    replay = add(_replay, "replay", "Rebuild a run's model from its base, or by training again.")
+    replay.add_argument("log", metavar="RUN", help="a run's folder, or its step log")
     replay.add_argument("--output", required=True, metavar="DIR", help="where to save the model")
     replay.add_argument("--step", type=int, help="by default the step of the run's saved model")
     replay.add_argument("--base", metavar="MODEL", help="the base model, if it has moved")

@@ -87,3 +87,30 @@ def test_biases_alone_are_trained_in_every_linear_layer():
         parameter.requires_grad_(name.endswith("bias"))
     layers = "attn.c_attn", "attn.c_proj", "mlp.c_fc", "mlp.c_proj"
     assert trained(model, lambda: row_losses(model, batch)) == {f"{name}.bias" for name in layers}
+
+
+@pytest.mark.parametrize("head_first", [False, True])
+def test_a_new_head_around_a_whole_language_model(head_first):
+    language_model, tokens = transformer("gpt2", "CausalLM"), torch.randint(5, 20, (6, 4))
+    parts = [("lm", language_model), ("head", nn.Linear(language_model.config.hidden_size, 2))]
+    model = nn.ModuleDict(parts[:: -1 if head_first else 1])
+
+    def forward():
+        hidden = model.lm(tokens, output_hidden_states=True).hidden_states[-1]
+        return model.head(hidden.mean(1)).log_softmax(1)[:, 0]
+
+    model.forward = forward
+    assert trained(model, model) == both("attn.c_proj", "mlp.c_proj", "head")
+
+
+def test_a_head_with_the_shape_of_a_few_categories_is_no_vocabulary():
+    model, kinds = nn.Sequential(nn.Embedding(3, 8), nn.Linear(8, 3)), torch.arange(6) % 3
+    assert trained(model, lambda: model(kinds).logsumexp(1)) == both("1")
+
+
+def test_changing_the_way_of_probing_in_mid_run_is_reported():
+    model, inputs = nn.Linear(4, 1), torch.randn(6, 4)
+    optimizer = ZOPrecondOptimizer(model.parameters())
+    optimizer.step(lambda: model(inputs)[:, 0].square())
+    with pytest.warns(RuntimeWarning, match="now probes weights"):
+        optimizer.step(lambda: model(inputs).square().mean())

@@ -34,9 +34,9 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
     """Zeroth-order descent, preconditioned by an estimate of the Hessian's diagonal.
 
     A step evaluates the loss unperturbed and under α·Σ^½z for a few vectors z of random signs, and
-    moves by −lr / tr(ΣH) · slope along each. Σ and tr(ΣH) come from second differences. If the
-    closure returns a loss for each row, z perturbs each row's layer outputs, and a pass gives a
-    slope for every row. If it returns one number, z perturbs the weights.
+    moves by −η·slope along each, with η about lr / tr(ΣH). Σ and tr(ΣH) come from second
+    differences. If the closure returns a loss for each row, z perturbs each row's layer outputs,
+    and a pass gives a slope for every row. If it returns one number, z perturbs the weights.
 
     >>> import torch
     >>> x = torch.nn.Parameter(torch.ones(4))
@@ -48,7 +48,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
 
     Args:
         params: Parameters or parameter groups. A group may set `lr` and `weight_decay`.
-        lr: The step as a share of 1 / tr(ΣH). It has no unit, and seldom needs changing.
+        lr: The step as a share of 1 / tr(ΣH), or of twice that for rows. It has no unit.
         alpha: The finite difference's α. For rows it is a share of a layer's typical output; for
             weights, a probe's root mean square. "auto" follows the loss's scale and curvature.
         num_samples: N, the queries behind each estimate of curvature. Two passes give one query
@@ -148,7 +148,16 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         except OtherProbing:
             if self.param_groups[0]["probing"] != "auto" or passes.next_number:
                 raise
+        had_learnt = bool(state.recall("loss"))
         self._switch(state)  # The closure's first result decides.
+        if had_learnt:
+            way = "rows" if self._kind(state) is RowProbing else "weights"
+            warnings.warn(
+                f"The closure's result has changed its form, so the optimizer now probes {way} "
+                "and measures the loss anew. Pass `probing` to insist on one way.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
         passes.start_over()
         return self._step(passes, state)
 
@@ -158,11 +167,12 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
 
     def _step(self, passes: Passes, state: State) -> tuple[float, Change]:
         probing = self._kind(state)(passes, self._this_step(state), state)
-        seen, preconditioner, probe_size, step_size = method = self._method(passes.weights, state)
-        context = Context(probing, seen, probe_size)
+        method = self._method(passes.weights, state)
+        statistics, preconditioner, probe_size, step_size = method
+        context = Context(probing, statistics, probe_size)
         centre = probing.at()
         if not preconditioner.scales:
-            seen.start(float(probing.losses([centre]).mean()))
+            statistics.start(float(probing.losses([centre]).mean()))
             with self._measuring_curvature(passes, state):
                 _start(context, preconditioner)
 
@@ -189,20 +199,21 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         if wants_rounding:
             probe_size.observe_rounding(probing.second_differences([first], probe_size.SHORT))
 
-        # Precondition: the probes carried one Σ^½, and the move carries the rest.
+        # Precondition: a move along the probes has Σ in it already, but for the part of it that
+        # row probing takes from the layers' inputs.
         with torch.autocast(passes.weights[0].values.device.type, enabled=False):
             scales = preconditioner.precondition(context, scales)
 
             # Move: by −lr·η·slope along each direction, where η is about 1 / tr(ΣH).
             slopes = probing.differences(losses, probing.losses([behind])) / alpha
             loss, lr = float(losses[0].mean()), max(probing.settings.rates)
-            seen.observe(loss, float(np.abs(losses[1:] - losses[0]).mean(axis=1).max()))
+            statistics.observe(loss, float(np.abs(losses[1:] - losses[0]).mean(axis=1).max()))
             step_size.observe(loss, lr)
             length = float(np.sqrt(np.square(slopes).mean(axis=1).sum()))
             update = probing.update(step_size.rate(length, lr, probe_size, most) * slopes, scales)
 
         probe_size.trace *= trace_change
-        seen.advance(loss)
+        statistics.advance(loss)
         state.remember(**method._asdict())
         return loss, update
 
@@ -219,10 +230,10 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         return recall_method(self.param_groups[0], by_row, self._directions(state), weights, state)
 
     def _plan(self, weights: Sequence[Weight], state: State) -> int:
-        seen, preconditioner, probe_size, _ = self._method(weights, state)
+        statistics, preconditioner, probe_size, _ = self._method(weights, state)
         count = self._directions(state)
         passes = 1 + count + (count == 1 or probe_size.wants_trace())
-        passes += 2 * probe_size.wants_rounding() + preconditioner.plan(seen)
+        passes += 2 * probe_size.wants_rounding() + preconditioner.plan(statistics)
         passes += self._kind(state).repeated_passes(state)
         if not preconditioner.scales:
             passes += 2 * probe_size.MOST_FIRST_QUERIES + self._kind(state).set_up_passes(state)

@@ -13,7 +13,10 @@ DEFAULT_LR = 0.12
 
 @dataclass
 class StepSize:
-    """η = gain · backoff / (1 + total_predicted / DECAY_SCALE) / tr(ΣH), before `lr`.
+    """η = SCALE · gain / tr(ΣH), cut to the trust region, and then damped. `lr` multiplies it.
+
+    The damping is backoff / (1 + total_predicted / DECAY_SCALE). A share of the loss is one of its
+    recent magnitude, `LossStatistics.scale`.
 
     Args:
         dim: The number of coordinates that a move changes.
@@ -65,7 +68,7 @@ class StepSize:
         self._credit_progress()
 
     def rate(self, length: float, lr: float, probe: ProbeSize, most: float) -> float:
-        """η for a move whose slopes have the norm `length`. It is at most `most` long."""
+        """η for a move whose slopes have the norm `length`. `most` bounds the trust region."""
         if not length:
             return 0.0
         gain = max(1.0, self.gain)
@@ -74,7 +77,9 @@ class StepSize:
         if not probe.discrete:  # There a short move would change nothing.
             share = max(self.LARGE_MODEL_RADIUS, math.sqrt(probe.FEW_COORDINATES / self._dim))
             radius *= min(1.0, gain * share)
-        rate = self._damping() / max(probe.trace / gain / self.SCALE, DEFAULT_LR * length / radius)
+        # The trust region is that of the default lr, so that a move stays in proportion to lr.
+        by_curvature, by_region = probe.trace / gain / self.SCALE, DEFAULT_LR * length / radius
+        rate = self._damping() / max(by_curvature, by_region)
         self.predicted = lr * rate * length * length
         self.total_predicted += self.predicted / self._loss.largest_scale
         return rate

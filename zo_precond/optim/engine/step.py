@@ -92,7 +92,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     @property
     def probes_rows(self) -> bool:
-        """Whether steps perturb rows' layer outputs. Under "auto", the first closure decides."""
+        """Whether steps perturb rows' layer outputs. Under "auto", the last closure decides."""
         return False
 
     def passes_in_next_step(self) -> int:

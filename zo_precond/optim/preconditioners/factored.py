@@ -1,7 +1,8 @@
-"""The Hessian's diagonal in factored form, for row probing: H_ij ≈ h·E[x_j²] for weight (i, j).
+"""The Hessian's diagonal in factored form, for row probing: Σ_i H_ij ≈ h·E[x_j²].
 
-h is the curvature of the loss in a layer's outputs, and comes from Algorithms 1 and 2. The second
-moments of the layer's inputs x are seen exactly. So nothing is kept for each weight.
+Here i runs over a layer's outputs and j over its inputs. h is the trace of the loss's Hessian in
+the outputs, and comes from Algorithms 1 and 2. The second moments of the inputs x are seen exactly.
+So nothing is kept for each weight.
 """
 
 from dataclasses import dataclass, field
@@ -130,7 +131,7 @@ class FactoredPreconditioner(RowPreconditioner):
         return super().precondition(context, scales)
 
     def _precondition_inputs(self, layer: int, inputs: Inputs) -> Tensor:
-        """p = x / E[x²], with the strongest directions of x damped. Its mean is the strongest."""
+        """p_j = x_j / (E[x_j²] + the mean of those), with the strongest directions of x damped."""
         x, squares, strongest = inputs.vectors, self.squares[layer], self.strongest[layer]
         losses = len(x if inputs.basis is None else inputs.basis)
         if squares is None or strongest is None:
@@ -167,7 +168,7 @@ class FactoredPreconditioner(RowPreconditioner):
 
 
 def _normalised(p: Tensor, inputs: Inputs) -> Tensor:
-    """Scale p so that a typical row's output moves by about its own D, however alike rows are."""
+    """Scale p so that a typical row's output moves as its slopes ask, however alike rows are."""
     effect = inputs.vectors @ p.T
     lengths = (effect if inputs.basis is None else inputs.basis @ effect).norm(dim=1)
     return p / lengths.where(lengths > 0, torch.nan).nanmedian().nan_to_num(1.0)

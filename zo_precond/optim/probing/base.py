@@ -47,7 +47,7 @@ class Probing(ABC):
         self._numbers: dict[tuple[Direction, float], int] = {}
 
     def at(self, direction: Direction = NOWHERE, distance: float = 0.0) -> int:
-        """Start the pass at distance·direction, and give its number. None is made twice."""
+        """Start the pass at distance·direction, unless it has been made, and give its number."""
         point = (direction, distance)
         if point not in self._numbers:
             self._numbers[point] = self.passes.submit(self._evaluate(direction, distance))

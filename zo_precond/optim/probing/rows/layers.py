@@ -64,10 +64,6 @@ def find_layers(root: nn.Module, trained: Mapping[int, Weight]) -> list[Layer]:
     modules = list(root.modules())
     for module in modules:
         reshard(module)
-    # The vocabulary's table comes first or is the longest. BERT's of two token types is neither,
-    # and has the shape of a head over two classes.
-    shapes = [module.weight.shape for module in modules if isinstance(module, nn.Embedding)]
-    tables = {shapes[0], max(shapes)} if shapes else set()
     layers = []
 
     def visit(module: Any, parent: nn.Module | None, block: int | None) -> None:
@@ -84,11 +80,30 @@ def find_layers(root: nn.Module, trained: Mapping[int, Weight]) -> list[Layer]:
             visit(child, module, id(child) if starts_block else block)
 
     visit(root, None, None)
-    in_blocks = [layer for layer in layers if layer.block is not None]
-    others = [layer for layer in layers if layer.block is None]
-    kept = [layer for layer in others if (layer.outputs, layer.inputs) not in tables]
-    # Beside blocks, whatever else a language model has belongs to its head or its embedding.
-    return in_blocks if in_blocks and len(kept) < len(others) else in_blocks + kept
+    in_head = _language_head(modules, layers)
+    return [layer for layer in layers if id(layer.module) not in in_head]
+
+
+def _language_head(modules: Sequence[nn.Module], layers: Sequence[Layer]) -> set[int]:
+    """The ids of each layer over the vocabulary, and of those that lead up to it in its model."""
+    # The vocabulary's table comes first or is the longest, and has more rows than columns.
+    embeddings = [module for module in modules if isinstance(module, nn.Embedding)]
+    shapes = [embedding.weight.shape for embedding in embeddings]
+    tables = {shape for shape in shapes[:1] + sorted(shapes)[-1:] if shape[0] > shape[1]}
+    head: set[int] = set()
+    for end, last in enumerate(layers):
+        is_tied = any(last.module._parameters.get("weight") is e.weight for e in embeddings)
+        if last.block is None and (is_tied or (last.outputs, last.inputs) in tables):
+            # The language model is the innermost module with both this layer and an embedding.
+            parts = (set(module.modules()) for module in reversed(modules) if module._modules)
+            model = next(
+                own for own in parts if last.module in own and own.intersection(embeddings)
+            )
+            earlier = [layer for layer in layers[:end] if layer.module in model]
+            head.add(id(last.module))
+            if any(layer.block is not None for layer in earlier):
+                head.update(id(layer.module) for layer in earlier if layer.block is None)
+    return head
 
 
 def worth_probing(called: Sequence[Calls]) -> list[Calls]:
