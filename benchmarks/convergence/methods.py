@@ -62,7 +62,7 @@ METHODS = {
     ),
     **{
         f"rows-alpha{a}": Method(f"α = {a}", _ours(probing="rows", alpha=a), by_row=True)
-        for a in (0.01, 0.1, 0.5)
+        for a in (0.01, 0.5)
     },
     **{
         f"rows-n{n}": Method(f"N = {n}", _ours(probing="rows", num_samples=n), by_row=True)

@@ -52,6 +52,8 @@ def result(pair: str, method: str, lr: float | None = None, seeds: int = 99) -> 
     """A baseline at its best rate, or ours at `lr`, as far as all its first `seeds` have run."""
     if METHODS[method].rate_over_mezo:
         lr = best_rate(pair, method)
+    elif original := METHODS[method].variant_of:
+        lr = best_rate(pair, original)
     runs = sorted(stored().items(), key=lambda item: item[0].budget)
     wanted = (pair, method, lr)
     chosen = {r.seed: r for r, _ in runs if (r.pair, r.method, r.lr) == wanted and r.seed < seeds}

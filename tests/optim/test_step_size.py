@@ -1,5 +1,7 @@
 """The step needs no tuning, and is the one that the documentation states."""
 
+import warnings
+
 import pytest
 import torch
 from small_problems import flat, network, plain_direction, train
@@ -211,3 +213,15 @@ def test_a_loss_whose_square_leaves_float64_trains(factor, preconditioner):
     assert losses[0] == 4 * factor
     assert losses[-1] < 0.01 * losses[0]
     assert optimizer.curvature() == pytest.approx([8 * factor], rel=0.3, abs=0)
+
+
+def test_an_alpha_that_shows_only_noise_is_reported():
+    def step(alpha):
+        x = nn.Parameter(torch.ones(200))
+        optimizer = ZOPrecondOptimizer([x], alpha=alpha)
+        optimizer.step(lambda: x.square().mean() + 1e-4 * torch.sin(1e9 * x @ torch.rand(200)))
+
+    with pytest.warns(RuntimeWarning, match="mostly rounding error"):
+        step(1e-4)
+    with warnings.catch_warnings(action="error"):
+        step(0.1)

@@ -1,6 +1,7 @@
 """α, from a running estimate of tr(ΣH)."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import InitVar, dataclass
 from typing import ClassVar
@@ -125,6 +126,13 @@ class ProbeSize:
 
     def observe_rounding(self, differences: Losses) -> None:
         sample = float(np.abs(differences).mean())
+        if self.fixed and not self.rounding and 0 < self.alpha**2 * self.trace < 3 * sample:
+            warnings.warn(
+                f"At alpha={self.fixed:g} the second differences are mostly rounding error, so the "
+                'steps will be far too short. Raise alpha, or leave it at "auto".',
+                RuntimeWarning,
+                stacklevel=6,
+            )
         self.rounding += (0.4 if self.rounding else 1.0) * (sample - self.rounding)
         if not self._loss.count and not self.fixed and self.alpha**2 * self.trace < 2 * sample:
             self.trace_samples = 0  # The first samples were all noise.
