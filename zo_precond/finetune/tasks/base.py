@@ -113,6 +113,10 @@ class Task(ABC):
     def predict(self, batch: Batch) -> list[dict[str, Any]]:
         """For each row its "prediction", and whatever else the task can tell."""
 
+    def samples(self, batch: Batch) -> list[dict[str, Any]]:
+        """Where the model writes: each row's "prompt", "text", "tokens", "cut" and any "reward"."""
+        return []
+
     @abstractmethod
     def _example(self, row: Row, labelled: bool) -> Example: ...
 

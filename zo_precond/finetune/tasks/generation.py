@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.distributed.fsdp import register_fsdp_forward_method
@@ -13,6 +13,13 @@ from zo_precond.finetune.tasks.endings import end_tokens
 from zo_precond.finetune.tasks.layouts import EncoderDecoderLayout, Layout
 from zo_precond.finetune.tasks.patching import without_autocast
 from zo_precond.finetune.tasks.reading import padded_inputs
+
+
+class Generation(NamedTuple):
+    text: str
+    tokens: int
+    cut: bool
+    """Whether it reached the limit of new tokens before it ended."""
 
 
 class Generator:
@@ -27,7 +34,7 @@ class Generator:
         register_fsdp_forward_method(loaded.model, "generate")
 
     @torch.no_grad()
-    def __call__(self, prompts: Sequence[Sequence[int]]) -> list[str]:
+    def __call__(self, prompts: Sequence[Sequence[int]]) -> list[Generation]:
         loaded, layout = self._loaded, self._layout
         opening = layout.decoder_opening if isinstance(layout, EncoderDecoderLayout) else None
         inputs = padded_inputs(prompts, layout, loaded.device, left=opening is None)
@@ -49,17 +56,19 @@ class Generator:
                 output = loaded.model.generate(**inputs, generation_config=copy.copy(greedy))
         finally:
             loaded.base.generation_config = saved
-        return [self._text(tokens) for tokens in output[:, start:].tolist()]
+        return [self._generation(tokens) for tokens in output[:, start:].tolist()]
 
-    def _text(self, tokens: list[int]) -> str:
+    def _generation(self, tokens: list[int]) -> Generation:
         stops = set(self._stops)
+        cut = stops.isdisjoint(tokens)
         for index, token in enumerate(tokens):
             if token in stops:
                 # A token such as ".\n" stops the line and still holds some of it.
                 tokens = tokens[: index + (token not in self._ends)]
                 break
         text = self._loaded.tokenizer.decode(tokens, skip_special_tokens=True)
-        return (text.partition("\n")[0] if self._one_line else text).strip()
+        text = text.partition("\n")[0] if self._one_line else text
+        return Generation(text.strip(), len(tokens), cut)
 
 
 def _line_breaks(tokenizer: Any) -> list[int]:

@@ -12,7 +12,7 @@ from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.base import Batch, Task, Totals
 from zo_precond.finetune.tasks.endings import stop_at_learned_end
 from zo_precond.finetune.tasks.examples import Example
-from zo_precond.finetune.tasks.generation import Generator
+from zo_precond.finetune.tasks.generation import Generation, Generator
 from zo_precond.finetune.tasks.metrics import exact_match, word_f1
 from zo_precond.finetune.tasks.ownership import by_generation, by_token
 from zo_precond.finetune.tasks.reading import Reading, plan_reading
@@ -52,6 +52,22 @@ class WritingTask(Task):
 
     def predict(self, batch: Batch) -> list[dict[str, Any]]:
         return [{"prediction": text} for text in self._write(batch)]
+
+    def write(self, batch: Batch) -> list[Generation]:
+        return self._generator([e.generation_prompt or e.prompt for e in batch.examples])
+
+    def samples(self, batch: Batch) -> list[dict[str, Any]]:
+        written, decode = self.write(batch), self.loaded.tokenizer.decode
+        samples = [
+            {"prompt": decode(e.generation_prompt or e.prompt, skip_special_tokens=True)}
+            | generation._asdict()
+            for e, generation in zip(batch.examples, written, strict=True)
+        ]
+        if self.config.reward:
+            rewards = self._rewards([generation.text for generation in written], batch.examples)
+            for sample, reward in zip(samples, rewards, strict=True):
+                sample["reward"] = reward
+        return samples
 
     def _objective(self, batches: Sequence[Batch]) -> Tensor:
         name, weight = self.config.objective, sum(map(self.weight, batches))
@@ -106,7 +122,7 @@ class WritingTask(Task):
         return [_TEXT_METRICS[name](text, example.references) for text, example in pairs]
 
     def _write(self, batch: Batch) -> list[str]:
-        return self._generator([e.generation_prompt or e.prompt for e in batch.examples])
+        return [generation.text for generation in self.write(batch)]
 
     @cached_property
     def _generator(self) -> Generator:
