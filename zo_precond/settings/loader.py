@@ -69,7 +69,11 @@ def resolve(
 
 def dump_config(config: Section) -> str:
     """YAML that states every value in force, and loads to an equal config."""
-    values = _stated(config)
+    return dump_yaml(_stated(config))
+
+
+def dump_yaml(values: dict[str, Any]) -> str:
+    """YAML in which text stays text."""
     return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1000)
 
 

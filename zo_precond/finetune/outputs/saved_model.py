@@ -1,7 +1,8 @@
-"""Tell whether a run's `model/` is still whole."""
+"""The files of a saved model: who may read them, and whether they are still whole."""
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
@@ -10,6 +11,13 @@ from zo_precond.finetune.outputs import files
 
 # A model loads without these.
 _OPTIONAL = ("README.md", "base_fingerprint.json")
+
+
+def follow_umask(model: Path) -> None:
+    """safetensors makes its files private. The new folder's mode shows what the umask allows."""
+    for path in model.glob("*.safetensors"):
+        with suppress(OSError):  # Some file systems have no modes.
+            path.chmod(model.stat().st_mode & 0o666)
 
 
 def list_files(model: Path) -> dict[str, str | None]:

@@ -1,0 +1,123 @@
+"""The README.md of a saved model, which says how it was made. It is written to be published."""
+
+import os
+import re
+from importlib.metadata import version
+from pathlib import Path, PurePath
+from typing import Any
+
+from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.outputs import files
+from zo_precond.finetune.outputs.saved_model import follow_umask
+from zo_precond.settings.loader import dump_yaml
+from zo_precond.settings.overrides import get_value, set_value
+
+CARD = "README.md"
+_HUB_NAME = re.compile(r"\w[\w.-]*(/[\w.-]+)?")
+
+
+def write_model_card(folder: Path, config: RunConfig, summary: dict[str, Any]) -> None:
+    """Make a saved model fit to share: write its card, and let the umask say who may read it.
+
+    What `summary` lacks is left out of the card.
+    """
+    is_adapter = (folder / "adapter_config.json").exists()
+    header: dict[str, Any] = {"library_name": "peft" if is_adapter else "transformers"}
+    if _is_on_hub(config.model.name):
+        header["base_model"] = config.model.name
+    if config.data.name and _is_on_hub(config.data.name):
+        header["datasets"] = [config.data.name]
+    header["tags"] = ["zo-precond", "zeroth-order"]
+    base = _code(_public_name(config.model.name))
+    what = f"an adapter for {base}, trained" if is_adapter else f"{base}, fine-tuned"
+    parts = [
+        f"---\n{dump_yaml(header)}---",
+        f"# A model for {config.task.kind.replace('_', ' ')}",
+        f"This is {what} with forward passes alone by zo-precond {version('zo-precond')}.",
+        *_training(summary),
+        *_results(summary),
+        "## Settings",
+        "These are the settings that differ from the defaults, with files given by name only. "
+        "The model expects its input in the form that `task` describes.",
+        _block(dump_yaml(_settings(config))),
+    ]
+    files.write_text(folder / CARD, "\n\n".join(parts) + "\n")
+    follow_umask(folder)
+
+
+def write_merged_card(folder: Path, adapter: Path, base: str) -> None:
+    """The card of an adapter that was merged into `base`. It takes over the adapter's text."""
+    header: dict[str, Any] = {"library_name": "transformers"}
+    if _is_on_hub(base):
+        header["base_model"] = base
+    parts = [
+        f"---\n{dump_yaml(header | {'tags': ['zo-precond']})}---",
+        f"This is {_code(_public_name(base))} with an adapter merged into its weights.",
+    ]
+    text = (adapter / CARD).read_text("utf-8", "replace") if (adapter / CARD).is_file() else ""
+    # Another program's card may name the user's folders.
+    if ours := re.fullmatch(r"---\n.*?\n- zo-precond\n.*?---\n(.*)", text, re.DOTALL):
+        parts += ["The adapter's own card follows.", ours[1].strip()]
+    files.write_text(folder / CARD, "\n\n".join(parts) + "\n")
+    follow_umask(folder)
+
+
+def _training(summary: dict[str, Any]) -> list[str]:
+    sentences = []
+    if "steps" in summary and "forward_passes" in summary:
+        steps, passes = summary["steps"], summary["forward_passes"]
+        sentences.append(f"Training took {steps:,} steps and {passes:,} forward passes.")
+    if "saved_step" in summary:
+        sentences.append(f"These are the weights of step {summary['saved_step']:,}.")
+    return [" ".join(sentences)] if sentences else []
+
+
+def _results(summary: dict[str, Any]) -> list[str]:
+    before, after = summary.get("initial") or {}, summary.get("final")
+    if not after:
+        return []
+    lines = ["| Figure | Before training | After |", "|---|---|---|"]
+    lines += [f"| {n} | {_figure(before.get(n))} | {_figure(v)} |" for n, v in after.items()]
+    return ["## Results on the validation rows", "\n".join(lines)]
+
+
+def _figure(value: float | None) -> str:
+    return "" if value is None else f"{value:.4f}"
+
+
+def _settings(config: RunConfig) -> dict[str, Any]:
+    values = config.model_dump(mode="json", exclude_defaults=True, exclude={"output_dir"})
+    for dotted in config.path_keys:
+        keys = tuple(dotted.split("."))
+        shorten = _file_name if keys[-1] in ("train", "validation") else _public_name
+        if isinstance(value := get_value(values, keys), str):
+            set_value(values, keys, shorten(value))
+        elif isinstance(value, list):
+            set_value(values, keys, list(map(shorten, value)))
+    return {name: value for name, value in values.items() if value != {}}
+
+
+def _is_on_hub(name: str) -> bool:
+    return bool(_HUB_NAME.fullmatch(name)) and not os.path.exists(name)
+
+
+def _public_name(name: str) -> str:
+    return name if _is_on_hub(name) else _file_name(name)
+
+
+def _file_name(path: str) -> str:
+    return PurePath(path).name
+
+
+def _fence(text: str, shortest: int) -> str:
+    """More backticks than `text` has in a row, so that it cannot end its own quotation."""
+    return "`" * max([shortest, *(len(run) + 1 for run in re.findall("`+", text))])
+
+
+def _code(text: str) -> str:
+    text, fence = " ".join(text.split()), _fence(text, 1)
+    return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"
+
+
+def _block(text: str) -> str:
+    return f"{_fence(text, 3)}yaml\n{text}{_fence(text, 3)}"
