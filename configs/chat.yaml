@@ -1,4 +1,4 @@
-# Chat: the model learns to answer as a radio operator does, with "Roger. Paris. Over."
+# Chat: the model learns to answer as a radio operator does. It says "Roger. Paris. Over."
 # A model wrote the conversations in chat/, so they are model-labelled.
 version: 2
 model:

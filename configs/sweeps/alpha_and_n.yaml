@@ -1,4 +1,4 @@
-# The probe size α against the number N of curvature queries, on SST-2:
+# The probe size alpha against the number N of curvature queries, on SST-2:
 #
 #   zo-precond sweep configs/sweeps/alpha_and_n.yaml
 #
