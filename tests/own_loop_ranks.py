@@ -16,7 +16,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from zo_precond import MeZO, StepLog, ZOPrecondOptimizer
-from zo_precond.optim.probing.rows.layout import Owners, RowLayout, announce
+from zo_precond.optim.probing.rows.layout import Owners, RowLayout, announce, copies
 
 STEPS = 6
 ROWS = torch.randn(7, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -26,6 +26,7 @@ OPTIMIZERS = {
 }
 # With 7 rows, 12 tokens each are beyond the rank at which inputs are kept, and 7 each within it.
 ROW_FORMS = {"rows": {}, "many tokens": {"length": 12}, "some tokens": {"length": 12, "ignored": 5}}
+ROW_FORMS["copies"] = {"offers": True}
 
 
 def network(width=37, seed=0, dtype=torch.float64):
@@ -68,14 +69,18 @@ def tokens(rows, length):
     return torch.stack([(rows * (1 + position / 7)).sin() for position in range(length)], dim=1)
 
 
-def fit_rows(model, rows, length=0, ignored=0, weight=1, **options):
+def fit_rows(model, rows, length=0, ignored=0, weight=1, offers=False, **options):
     """A loss for each row, or for each of its `length` tokens but the `ignored` first."""
     inputs = tokens(rows, length) if length else rows
     counts = torch.arange(length) >= ignored if length else 1
     optimizer = ZOPrecondOptimizer(model.parameters(), num_samples=7, **options)
 
     def closure():
-        return (model(inputs)[..., 0] - inputs[..., 0].sin()).square() * counts
+        if offers and dist.is_initialized():  # A single process probes one by one.
+            owners = Owners(torch.arange(len(rows))[:, None])
+            announce(RowLayout(len(rows), owners, most_copies=2 + dist.get_rank()))
+        x = torch.cat([inputs] * copies())
+        return (model(x)[..., 0] - x[..., 0].sin()).square() * counts
 
     losses = [float(optimizer.step(closure, weight=weight)) for _ in range(3)]
     assert optimizer.probes_rows

@@ -30,8 +30,9 @@ def by_token(reading: Reading, loaded: LoadedModel) -> RowLayout:
     return RowLayout(count, Owners.of_tokens(scored), encoder)
 
 
-def by_generation(count: int, loaded: LoadedModel) -> RowLayout:
+def by_generation(count: int, loaded: LoadedModel, most_copies: int = 1) -> RowLayout:
     """A row's loss owns its last position, in every call of the model that generation makes."""
     is_seq2seq = loaded.architecture is Architecture.ENCODER_DECODER
     last = Owners(torch.arange(count, device=loaded.device)[:, None])
-    return RowLayout(count, last, loaded.base.get_encoder() if is_seq2seq else None)
+    encoder = loaded.base.get_encoder() if is_seq2seq else None
+    return RowLayout(count, last, encoder, most_copies=most_copies)

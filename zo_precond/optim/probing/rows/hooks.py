@@ -45,7 +45,7 @@ class LayerHooks:
         if id(module) not in self._met:
             self._outermost.add(id(module))
             self._hook_layers(module)
-        if keywords and self._running:
+        if keywords and self._running and not self._running[1].is_ignoring:
             self._running[1].read_mask(keywords, id(module) in self._outermost)
 
     def _hook_layers(self, module: nn.Module) -> None:
@@ -58,7 +58,9 @@ class LayerHooks:
         self._met.update(map(id, module.modules()))
 
     def _after(self, layer: Layer, module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
-        if self._running is None or not is_call_of(layer, inputs, output):
+        if not self._running or self._running[1].is_ignoring:
+            return None
+        if not is_call_of(layer, inputs, output):
             return None
         with torch.autocast(output.device.type, enabled=False):
             return self._running[0](layer, inputs[0], output)

@@ -73,6 +73,10 @@ class RowLayout:
     encoder: nn.Module | None = None
     encoder_owners: Owners | None = None
     """None leaves the encoder unprobed."""
+    most_copies: int = 1
+    """How many times over the caller can run these rows in one call, if `copies()` asks it to."""
+    live: Tensor | None = None
+    """The positions that are not padding, for a model that is given no mask."""
 
 
 class Assignment:
@@ -83,10 +87,16 @@ class Assignment:
 
     Args:
         shift: None for a loss a row. For a loss a token, how many last positions have none.
+        copies: The probes that the pass evaluates, each on its own copy of the rows.
+        kept: What the closure keeps from one of the step's passes to the next.
     """
 
-    def __init__(self, shift: int | None) -> None:
-        self.shift = shift
+    def __init__(
+        self, shift: int | None, copies: int = 1, kept: dict[Any, Any] | None = None
+    ) -> None:
+        self.shift, self.copies, self.kept = shift, copies, kept
+        self.is_ignoring = False
+        self.layouts: list[RowLayout] = []
         self.announced: int | None = None
         """The number of losses that have been announced, if any have."""
         self.met: dict[int, int] = {}
@@ -106,9 +116,17 @@ class Assignment:
             _listener.reset(token)
 
     def announce(self, layout: RowLayout) -> None:
+        self.layouts.append(layout)
         self._layout, self._first = layout, self.announced or 0
         self.announced, self._known = self._first + layout.count, {}
         self._in_encoder = set(map(id, layout.encoder.modules())) if layout.encoder else set()
+
+    def by_copy(self, losses: Tensor) -> Tensor:
+        """[copies, losses], from those of each announced call in turn, one copy after another."""
+        if self.copies == 1:
+            return losses.flatten()[None]
+        parts = losses.flatten().split([self.copies * layout.count for layout in self.layouts])
+        return torch.cat([part.view(self.copies, len(part) // self.copies) for part in parts], 1)
 
     def read_mask(self, keywords: Mapping[str, Any], is_outermost: bool) -> None:
         """Note the padding in a module's keyword arguments, if they state any."""
@@ -121,7 +139,9 @@ class Assignment:
         if isinstance(mask, Tensor) and mask.dim() == 2:
             # The one before is kept for a decoder's layers that read the encoder's output.
             others = [known for known in self._masks if known.shape != mask.shape]
-            self._masks, self._known = [mask != 0, *others[:1]], {}
+            self._masks = [mask != 0, *others[:1]]
+            if self._layout is None:
+                self._known = {}
 
     def as_sequences(self, values: Tensor, transposed: bool = False) -> Tensor:
         """`values` as [sequences, positions, width]."""
@@ -129,14 +149,17 @@ class Assignment:
             values = values.transpose(0, 1)
         if values.dim() == 2:  # Some models flatten their tokens for a layer.
             known = [self._layout.owners.index] if self._layout else self._masks
-            if shape := next((m.shape for m in known if m.numel() == len(values)), None):
-                return values.unflatten(0, shape)
+            for mask in known:
+                if self.copies * mask.numel() == len(values):
+                    return values.unflatten(0, (-1, mask.shape[1]))
         return values.reshape(len(values) if values.dim() > 1 else 1, -1, values.shape[-1])
 
     def live(self, values: Tensor) -> Tensor:
         """Which positions of [sequences, positions, width] are not padding."""
         count, length = values.shape[:2]
-        masks = [mask for mask in self._masks if len(mask) == count and mask.shape[1] >= length]
+        stated = self._layout.live if self._layout else None
+        known = self._masks if stated is None else [stated]
+        masks = [mask for mask in known if len(mask) == count and mask.shape[1] >= length]
         if masks:
             mask = next((mask for mask in masks if mask.shape[1] == length), masks[0])
             # One position is a head's summary of the sequence, or the token being generated.
@@ -147,8 +170,10 @@ class Assignment:
         return torch.ones(count, length, dtype=torch.bool, device=values.device)
 
     def owners(self, layer: int, module: nn.Module, values: Tensor) -> tuple[Owners, int] | None:
-        """The owners of one call's [sequences, positions, width], and their first loss's number."""
-        count, length = values.shape[:2]
+        """The owners of each copy in a call's [sequences, positions, width], and the first loss."""
+        (count, left_over), length = divmod(len(values), self.copies), values.shape[1]
+        if left_over:
+            return None
         key = count, length, values.device, id(module) in self._in_encoder
         if self._layout is not None:
             if key not in self._known:
@@ -192,3 +217,27 @@ def announce(layout: RowLayout) -> None:
     """Tell a step that probes rows how the next call of the model is laid out."""
     if (assignment := _listener.get()) is not None:
         assignment.announce(layout)
+
+
+def copies() -> int:
+    """How many times over the closure is to run its rows, one whole copy after another.
+
+    It is 1 unless every layout of the unperturbed pass offered more. A layout describes one copy.
+    """
+    return 1 if (assignment := _listener.get()) is None else assignment.copies
+
+
+def kept_for_step() -> dict[Any, Any] | None:
+    """A store that lasts while the weights stand still. None in the survey, and outside a step."""
+    return None if (assignment := _listener.get()) is None else assignment.kept
+
+
+@contextmanager
+def unprobed() -> Iterator[None]:
+    """Calls of the model in here are neither collected nor perturbed."""
+    assignment = _listener.get() or Assignment(None)
+    before, assignment.is_ignoring = assignment.is_ignoring, True
+    try:
+        yield
+    finally:
+        assignment.is_ignoring = before

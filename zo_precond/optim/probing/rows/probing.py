@@ -25,6 +25,12 @@ from zo_precond.optim.probing.rows.layout import Assignment, Owners
 from zo_precond.optim.probing.rows.survey import RowMemory, Survey, misfit, warn_if_coupled
 from zo_precond.optim.probing.rows.update import Factors, RowUpdate
 
+Probe = tuple[Direction, float]
+"""A direction, and the distance along it."""
+
+# Processes agree on the copies in a call by a flag for each number up to this.
+_MOST_COPIES = 64
+
 
 class LayerMove(NamedTuple):
     """A layer's part of Σ: the scale of its output noise, and its preconditioned inputs."""
@@ -61,6 +67,11 @@ class RowProbing(Probing):
         self._numbers_in_job = torch.zeros(0, dtype=torch.int64)
         """For each loss that the closure returns, its number in the job, or −1."""
         self._number_of: dict[tuple[int, int], int] = {}
+        self._most_copies = 1
+        self._waiting: list[tuple[Probe, Tensor]] = []
+        """The probes that are put off to share a call, each with the place for its losses."""
+        self._kept: dict[Any, Any] = {}
+        passes.cleanup.callback(self._kept.clear)
         passes.unused.clear()  # What rows do not use is known from their inputs.
 
     @staticmethod
@@ -82,6 +93,10 @@ class RowProbing(Probing):
 
     def alpha_range(self, scales: Sequence[Any]) -> tuple[float, float]:
         return 2 * self._memory.precision, 1000.0
+
+    def losses(self, numbers: Sequence[int]) -> Losses:
+        self._run_waiting()
+        return super().losses(numbers)
 
     def differences(self, losses: Losses, behind: Losses) -> Losses:
         """With few probes, their mean would be a noisier baseline than the unperturbed loss."""
@@ -136,7 +151,20 @@ class RowProbing(Probing):
             return self._unperturbed()
         if not self.passes.exchange.owns(self.passes.next_number):
             return None
-        return self._perturbed(direction, distance)
+        if self._most_copies == 1:
+            return self._perturbed([(direction, distance)])[0]
+        losses = self.passes.loss_like.new_empty(len(self._counted))
+        self._waiting.append(((direction, distance), losses))
+        if len(self._waiting) == self._most_copies:
+            self._run_waiting()
+        return losses
+
+    def _run_waiting(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if waiting:
+            probes, places = zip(*waiting, strict=True)
+            for place, losses in zip(places, self._perturbed(probes), strict=True):
+                place.copy_(losses)
 
     def _unperturbed(self) -> Tensor:
         """Every process makes this pass, since it needs the layers' inputs."""
@@ -157,9 +185,13 @@ class RowProbing(Probing):
         # Number the losses that count over all processes.
         self._counted = counts.nonzero()[:, 0]
         own = len(self._counted)
-        first, self.count, (by_token, has_ignored, *missed) = exchange.share_rows(
-            own, [own and tokens, has_ignored, *(n not in collectors for n in layers)]
+        # Sharded processes must make the same calls, so all go by the least offer.
+        offered = min((layout.most_copies for layout in self._assignment.layouts), default=1)
+        too_many = [copies > offered for copies in range(1, _MOST_COPIES + 1)]
+        first, self.count, (by_token, has_ignored, *flags) = exchange.share_rows(
+            own, [own and tokens, has_ignored, *(n not in collectors for n in layers), *too_many]
         )
+        missed, self._most_copies = flags[: len(layers)], flags[len(layers) :].count(False)
         if not self.count or all(missed):
             raise NonFiniteLoss  # As the mean of no losses is.
         self._numbers_in_job = torch.full((max(1, len(losses)),), -1, device=losses.device)
@@ -219,9 +251,8 @@ class RowProbing(Probing):
         for (number, collector), part in zip(collectors.items(), sums, strict=True):
             self.inputs[number] = collector.conclude([next(totals) for _ in part])
 
-    def _perturbed(self, direction: Direction, distance: float) -> Tensor:
-        assert direction.key is not None
-        key = direction.key
+    def _perturbed(self, probes: Sequence[Probe]) -> Tensor:
+        """[probes, losses], from one call of the closure, with a copy of the rows for each."""
         noises: dict[tuple[Any, ...], Tensor] = {}
 
         def at_positions(table: Tensor, owners: Owners, first: int) -> Tensor:
@@ -235,22 +266,26 @@ class RowProbing(Probing):
             if not found or self.inputs[found[0]] is None:
                 return None
             number, outputs, owners, first = found
-            if (kind := (owners, first, _noise_of(number, layer), y.dtype)) not in noises:
-                for stale in [other for other in noises if other[1] != first]:
-                    del noises[stale]
-                table = self.noise(derive_key(key, kind[2]), layer.outputs, y.device).to(y.dtype)
-                noises[kind] = at_positions(table, owners, first)
-            size = direction.sizes[number]
-            if isinstance(size, Tensor):
-                by_position = at_positions(size.to(y.device, y.dtype)[:, None], owners, first)
-                outputs.addcmul_(noises[kind], by_position, value=distance)
-            else:
-                outputs.add_(noises[kind], alpha=distance * size)
+            shared = _noise_of(number, layer)
+            for (direction, distance), copy in zip(probes, outputs.chunk(len(probes)), strict=True):
+                assert direction.key is not None
+                if (kind := (owners, first, direction.key, shared, y.dtype)) not in noises:
+                    for stale in [other for other in noises if other[1] != first]:
+                        del noises[stale]
+                    table = self.noise(derive_key(direction.key, shared), layer.outputs, y.device)
+                    noises[kind] = at_positions(table.to(y.dtype), owners, first)
+                size = direction.sizes[number]
+                if isinstance(size, Tensor):
+                    by_position = at_positions(size.to(y.device, y.dtype)[:, None], owners, first)
+                    copy.addcmul_(noises[kind], by_position, value=distance)
+                else:
+                    copy.add_(noises[kind], alpha=distance * size)
             if self._memory.layers[number][2]:
                 return outputs.view(y.transpose(0, 1).shape).transpose(0, 1)
             return outputs.view(y.shape)
 
-        return self._run(perturb).flatten()[self._counted]
+        assignment = Assignment(self._memory.shift, len(probes), self._kept)
+        return assignment.by_copy(self._run(perturb, assignment))[:, self._counted]
 
     def _locate(self, layer: Layer, values: Tensor) -> tuple[int, Tensor, Owners, int] | None:
         """A probed layer's number, its activations as sequences, their owners and first loss."""
@@ -284,13 +319,13 @@ class RowProbing(Probing):
         direction = Direction(
             self.settings.key(Purpose.SKETCH), {n: m * sizes for n, m in enumerate(self.magnitudes)}
         )
-        perturbed, probed = self._perturbed(direction, 1.0), probed.cpu()
+        perturbed, probed = self._perturbed([(direction, 1.0)])[0], probed.cpu()
         changes = (perturbed.cpu().double() - losses.cpu().double()).abs()
         self.passes.count += 1
         warn_if_coupled(changes, probed)
 
     def _run(self, hook: Hook, assignment: Assignment | None = None) -> Tensor:
-        self._assignment = assignment or Assignment(self._memory.shift)
+        self._assignment = assignment or Assignment(self._memory.shift, kept=self._kept)
         losses = self._hooks.run(hook, self._assignment)
         if losses.dim() == 0:
             raise OtherProbing(
