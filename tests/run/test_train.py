@@ -12,6 +12,7 @@ from zo_precond.finetune.config import load_config
 from zo_precond.finetune.tasks import Task
 from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.optimizers import build_optimizer, rate_factor
+from zo_precond.finetune.training.plan import Plan
 
 
 def plain_scores(model_folder, rows):
@@ -112,7 +113,8 @@ def test_mezo_runs_in_the_same_loop_on_a_schedule(job, train, tmp_path):
 
 def test_a_schedule_follows_a_budget_of_passes(job):
     config = load_config(job, ["optimizer.schedule=cosine", "train.max_forward_passes=300"])
-    assert rate_factor(config, 7, 100) == pytest.approx(math.cos(math.pi / 6) ** 2)
+    factor = rate_factor(config.optimizer, Plan(forward_passes=300), 7, 100, 0.0)
+    assert factor == pytest.approx(math.cos(math.pi / 6) ** 2)
 
 
 def test_the_best_model_is_kept_and_patience_ends_the_run(train, straight, tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.optimizer import OptimizerConfig
 from zo_precond.finetune.config.relocation import follow_move
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.config.train import TrainConfig
+from zo_precond.finetune.config.train import LIMITS, TrainConfig
 from zo_precond.settings.base import Section
 from zo_precond.settings.loader import load_section, read_document, resolve
 from zo_precond.settings.overrides import parse_override
@@ -54,9 +54,10 @@ class RunConfig(Section):
         return values
 
     @model_validator(mode="after")
-    def _apply_task_defaults(self) -> Self:
+    def _apply_version_defaults(self) -> Self:
         if self.version == 2:
             self.task = self.task.with_version_2_defaults()
+        self.train = self.train.with_defaults_of(self.version)
         return self
 
     path_keys: ClassVar = (
@@ -84,8 +85,10 @@ class RunConfig(Section):
             "optimizer.directions",
             "optimizer.repeats",
         ),
-        "train.steps": ("train.max_forward_passes",),
-        "train.max_forward_passes": ("train.steps",),
+        **{
+            f"train.{key}": tuple(f"train.{other}" for other in LIMITS if other != key)
+            for key in LIMITS
+        },
     }
 
 

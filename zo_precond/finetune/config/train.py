@@ -1,12 +1,13 @@
 """The `train` section."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
 from zo_precond.settings.base import Section
 
 DEFAULT_STEPS = 1000
+LIMITS = ("steps", "max_forward_passes", "epochs", "max_minutes")
 
 
 class TrainConfig(Section):
@@ -15,11 +16,20 @@ class TrainConfig(Section):
     steps: int | None = Field(
         default=None,
         ge=0,
-        description=f"Optimizer steps; 0 only evaluates. {DEFAULT_STEPS} if neither this nor "
-        "`max_forward_passes` is set. With both, the run ends at the first that it reaches.",
+        description=f"Optimizer steps; 0 only evaluates. {DEFAULT_STEPS} if no limit is set. With "
+        "several limits, the run ends at the first that it reaches.",
     )
     max_forward_passes: int | None = Field(
         default=None, ge=0, description="A budget of forward passes, curvature probes included."
+    )
+    epochs: float | None = Field(
+        default=None, gt=0, description="How often to go through the training rows, such as 0.5."
+    )
+    max_minutes: float | None = Field(
+        default=None,
+        gt=0,
+        description="A limit on the minutes of training, summed over resumes. Loading, the "
+        "evaluations before and after, and saving the model come on top.",
     )
     batch_size: int = Field(default=16, ge=1, description="Rows in a step, over all processes.")
     micro_batch_size: int | None = Field(
@@ -41,10 +51,11 @@ class TrainConfig(Section):
     group_by_length: bool = Field(
         default=True, description="Put rows of like length in a batch, so that little is padding."
     )
-    eval_every: int | None = Field(
+    eval_every: Annotated[int, Field(ge=0)] | Literal["auto"] | None = Field(
         default=None,
-        ge=1,
-        description="Evaluate every so many steps, besides before and after the run.",
+        description="Evaluate every so many steps, besides before and after the run. 0, the "
+        "default of version 1, never does. `auto`, the default of version 2, spaces evaluations "
+        "so that they cost about a tenth of the run at most.",
     )
     eval_batch_size: int | None = Field(
         default=None,
@@ -56,8 +67,10 @@ class TrainConfig(Section):
         description="The validation figure that `keep_best` and `patience` go by; by default "
         "the task's objective. Loss and perplexity are better when lower, any other when higher.",
     )
-    keep_best: bool = Field(
-        default=False, description="Save the model of the best evaluation, rather than the last."
+    keep_best: bool | None = Field(
+        default=None,
+        description="Save the model of the best evaluation, rather than the last. By default "
+        "true in version 2 unless `eval_every` is 0, and false in version 1.",
     )
     patience: int | None = Field(
         default=None, ge=1, description="Stop after so many evaluations in a row with no new best."
@@ -88,19 +101,26 @@ class TrainConfig(Section):
     def _accept_one_tracker(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
 
-    @model_validator(mode="after")
-    def _check_evaluations(self) -> Self:
-        for key in ("keep_best", "patience"):
-            if getattr(self, key) and self.eval_every is None:
+    @field_validator("eval_every", mode="wrap")
+    @classmethod
+    def _explain_eval_every(cls, value: Any, validate: Any) -> Any:
+        try:
+            return validate(value)
+        except ValueError:
+            raise ValueError("should be a number of steps, 0 for never, or auto") from None
+
+    def with_defaults_of(self, version: int) -> Self:
+        every = "auto" if self.eval_every is None and version >= 2 else self.eval_every
+        keep_best = version >= 2 and bool(every) if self.keep_best is None else self.keep_best
+        for key, value in (("keep_best", keep_best), ("patience", self.patience)):
+            if value and not every:
                 raise ValueError(f"train.{key} needs evaluations to compare: set train.eval_every")
-        return self
+        return self.model_copy(update={"eval_every": every, "keep_best": keep_best})
 
     @property
     def max_steps(self) -> int | None:
-        """The limit on steps, or None where only forward passes are limited."""
-        if self.steps is None and self.max_forward_passes is None:
-            return DEFAULT_STEPS
-        return self.steps
+        """The limit on steps, or None where the run has only other limits."""
+        return DEFAULT_STEPS if all(getattr(self, key) is None for key in LIMITS) else self.steps
 
     @property
     def evaluation_rows(self) -> int:

@@ -43,6 +43,7 @@ def write_identity(
         "settings": _settings(config),
         "rows": rows,
         "limits": _limits(config),
+        "fractional_limits": _fractional_limits(config),
         "output_dir": config.output_dir,
         "base": base,
     }
@@ -51,7 +52,9 @@ def write_identity(
 
 def has_same_limits(folder: RunFolder, config: RunConfig) -> bool:
     """Whether `config` asks for a run as long as the one that was last started here."""
-    return _read(folder)["limits"] == _limits(config)
+    before = _read(folder)
+    same_fractions = before.get("fractional_limits", {}) == _fractional_limits(config)
+    return before["limits"] == _limits(config) and same_fractions
 
 
 def check_settings(folder: RunFolder, config: RunConfig) -> None:
@@ -125,6 +128,11 @@ def _settings(config: RunConfig) -> dict[str, Any]:
 
 def _limits(config: RunConfig) -> dict[str, int | None]:
     return config.train.model_dump(include={"steps", "max_forward_passes", "patience"})
+
+
+def _fractional_limits(config: RunConfig) -> dict[str, float]:
+    """These are stored apart, since the format has only whole numbers under "limits"."""
+    return config.train.model_dump(include={"epochs", "max_minutes"}, exclude_none=True)
 
 
 def _is_left_to_hashes(key: str, value: Any) -> bool:

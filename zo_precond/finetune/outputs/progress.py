@@ -6,6 +6,13 @@ from typing import Any
 from tqdm import tqdm
 
 
+def describe_duration(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes >= 60:
+        return f"{minutes // 60} h {minutes % 60} min"
+    return f"{minutes} min {rest} s" if minutes else f"{seconds:.{0 if rest >= 10 else 1}f} s"
+
+
 def make_bar(
     title: str, unit: str, *, shown: bool = True, passing: bool = False, **options: Any
 ) -> tqdm:

@@ -5,58 +5,80 @@ import math
 from torch import Tensor
 from tqdm import tqdm
 
-from zo_precond.finetune.config.train import TrainConfig
+from zo_precond.finetune.outputs.figures import objective_value
 from zo_precond.finetune.outputs.progress import make_bar
 
 _SMOOTHING = 0.1
+_WHOLE = 10**9
+# The figures come first, since a narrow terminal cuts off the end of the line.
+_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {unit} [{elapsed}<{remaining}]"
 
 
 class TrainingBars:
-    """Counts steps, or forward passes if those are the only limit."""
+    """Shows the objective, and how far the run is towards its nearest limit."""
 
-    def __init__(self, train: TrainConfig, step: int, forward_passes: int, shown: bool) -> None:
-        self._counts_steps = train.max_steps is not None
-        self._shown = shown
+    def __init__(
+        self, objective: str, step: int, last_step: int | None, share_done: float, shown: bool
+    ) -> None:
+        self._out_of = f"/{last_step}" if last_step else ""
+        self._objective, self._shown = objective, shown
         self._bar = make_bar(
             "Training",
-            "step" if self._counts_steps else "pass",
-            total=train.max_steps if self._counts_steps else train.max_forward_passes,
-            initial=step if self._counts_steps else forward_passes,
+            f"step {step}{self._out_of}",
+            total=_WHOLE,
+            initial=_parts(share_done),
             shown=shown,
+            bar_format=_FORMAT,
         )
         self._probes: tqdm | None = None
-        self._figures: dict[str, str] = {}
-        self._loss = math.nan
+        self._mean = math.nan
+        self._validation = ""
 
     def show_probe(self, expected: int, loss: Tensor) -> None:
         """Count one curvature probe, of at most `expected` in this step."""
         if self._probes is None:
             self._probes = make_bar(
-                "Measuring curvature", "pass", total=expected, shown=self._shown, passing=True
+                "Measuring curvature",
+                "pass 1",
+                total=expected,
+                shown=self._shown,
+                passing=True,
+                bar_format=_FORMAT,
             )
         # Reading a loss on a GPU would make each pass wait for the device.
         if loss.is_cpu:
-            self._probes.set_postfix(loss=f"{loss.float().mean():.4f}", refresh=False)
+            value = objective_value(self._objective, float(loss.float().mean()))
+            self._probes.desc = f"Measuring curvature: {self._objective} {value:z.4f}"
+        self._probes.unit = f"pass {self._probes.n + 1}"
         self._probes.update()
 
-    def show_step(self, step: int, forward_passes: int, loss: float) -> None:
+    def show_step(self, step: int, share_done: float, loss: float) -> None:
         self._close_probes()
-        if math.isfinite(loss):
-            self._loss += _SMOOTHING * (loss - self._loss)
-            self._loss = loss if math.isnan(self._loss) else self._loss
-        self._figures["loss"] = f"{self._loss:z.4f}"
-        self._bar.set_postfix(self._figures, refresh=False)
-        self._bar.update((step if self._counts_steps else forward_passes) - self._bar.n)
+        if math.isfinite(value := objective_value(self._objective, loss)):
+            self._mean += _SMOOTHING * (value - self._mean)
+            self._mean = value if math.isnan(self._mean) else self._mean
+        self._describe()
+        self._bar.unit = f"step {step}{self._out_of}"
+        self._bar.update(_parts(share_done) - self._bar.n)
 
     def show_validation(self, metric: str, value: float) -> None:
-        self._figures[f"validation {metric}"] = f"{value:.4f}"
-        self._bar.set_postfix(self._figures, refresh=False)
+        name = "validation" if metric == self._objective else f"validation {metric}"
+        self._validation = f"{name} {value:z.4f}"
+        self._describe()
 
     def close(self) -> None:
         self._close_probes()
         self._bar.close()
 
+    def _describe(self) -> None:
+        training = "" if math.isnan(self._mean) else f"{self._objective} {self._mean:z.4f}"
+        self._bar.desc = "Training: " + ", ".join(filter(None, [training, self._validation]))
+
     def _close_probes(self) -> None:
         if self._probes is not None:
             self._probes.close()
             self._probes = None
+
+
+def _parts(share: float) -> int:
+    return round(min(share, 1) * _WHOLE)

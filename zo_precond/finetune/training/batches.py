@@ -34,7 +34,7 @@ class BatchOrder:
         lengths: ArrayLike | None = None,
     ) -> None:
         self.batch_size = min(batch_size, num_rows)
-        self.steps_in_epoch = -(-num_rows // self.batch_size)
+        self.steps_in_epoch = steps_in_epoch(num_rows, batch_size)
         self._seed = seed
         self._strata = np.zeros(num_rows, dtype=int) if strata is None else np.asarray(strata)
         self._lengths = None if lengths is None else np.asarray(lengths)
@@ -57,6 +57,10 @@ class BatchOrder:
             others = _group_by_length(others, self._strata, self._lengths, _POOL * self.batch_size)
         batches = np.concatenate([others, last]).reshape(-1, self.batch_size)
         return batches[random.permutation(len(batches))]
+
+
+def steps_in_epoch(num_rows: int, batch_size: int) -> int:
+    return -(-num_rows // batch_size)
 
 
 def split_evenly(items: Sequence[Any], parts: int) -> list[Sequence[Any]]:

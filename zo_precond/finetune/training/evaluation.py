@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from zo_precond.finetune.tasks import Task
     from zo_precond.finetune.training.processes import Processes
 
-_LOWER_IS_BETTER = ("loss", "perplexity")
+Result = TypeVar("Result")
 
 
 def evaluate_examples(
@@ -20,15 +20,30 @@ def evaluate_examples(
     processes: "Processes | None" = None,
     on_batch: Callable[[int, int], None] | None = None,
 ) -> dict[str, float]:
-    """The loss and the task's metrics. Each example counts once.
+    """The task's figures. Each example counts once.
 
     Whole batches are dealt out to the processes, so their number does not change the result.
     `on_batch` is told how many of how many batches this process has done.
     """
-    # The longest go first, so that too little memory shows at once.
-    order = np.argsort(-np.asarray(task.lengths(examples), dtype=np.int64), kind="stable")
-    batches = [order[start : start + batch_size] for start in range(0, len(order), batch_size)]
 
+    def evaluate(batch: Any) -> dict[str, tuple[float, float]]:
+        return {name: (float(total), float(n)) for name, (total, n) in task.evaluate(batch).items()}
+
+    return task.summarize(
+        _means(map_batches(evaluate, task, examples, batch_size, processes, on_batch))
+    )
+
+
+def map_batches(
+    function: Callable[[Any], Result],
+    task: "Task",
+    examples: Any,
+    batch_size: int,
+    processes: "Processes | None" = None,
+    on_batch: Callable[[int, int], None] | None = None,
+) -> list[Result]:
+    """`function` of each batch of the examples. Every process calls this, and gets all results."""
+    batches = evaluation_batches(task, examples, batch_size)
     rank, count = (0, 1) if processes is None else (processes.rank, processes.count)
     in_lockstep = processes is not None and processes.sharded
     if in_lockstep and task.generates:
@@ -40,19 +55,21 @@ def evaluate_examples(
         # A sharded model needs every process in every pass, even one that has run out of batches.
         rows = batches[min(turn, len(batches) - 1)]
         with task.loaded.inference():
-            sums = task.evaluate(task.collate([examples[row] for row in rows.tolist()]))
+            result = function(task.collate([examples[row] for row in rows]))
         if turn < len(batches):
-            results[turn] = {name: (float(total), float(n)) for name, (total, n) in sums.items()}
+            results[turn] = result
         if on_batch is not None:
             on_batch(done, len(turns))
 
     if processes is not None and count > 1:
-        results = {turn: sums for part in processes.gather(results) for turn, sums in part.items()}
-    return task.summarize(_means([results[turn] for turn in range(len(batches))]))
+        results = {turn: one for part in processes.gather(results) for turn, one in part.items()}
+    return [results[turn] for turn in range(len(batches))]
 
 
-def is_better(metric: str, value: float, best: float) -> bool:
-    return value < best if metric in _LOWER_IS_BETTER else value > best
+def evaluation_batches(task: "Task", examples: Any, batch_size: int) -> list[list[int]]:
+    """The rows of each batch. The longest go first, so that too little memory shows at once."""
+    order = np.argsort(-np.asarray(task.lengths(examples), dtype=np.int64), kind="stable").tolist()
+    return [order[start : start + batch_size] for start in range(0, len(order), batch_size)]
 
 
 def _means(batches: list[dict[str, tuple[float, float]]]) -> dict[str, float]:

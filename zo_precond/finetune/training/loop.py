@@ -1,7 +1,10 @@
 """The training loop."""
 
 import signal
-from contextlib import closing
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
 
 from torch import Tensor
@@ -14,11 +17,15 @@ from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.meters import Stopwatch, peak_memory_bytes
 from zo_precond.finetune.training.metrics import MetricsLog
-from zo_precond.finetune.training.optimizers import Optimizer, rate_factor, set_rate
+from zo_precond.finetune.training.optimizers import Optimizer, flat_steps, rate_factor, set_rate
+from zo_precond.finetune.training.plan import Plan
 from zo_precond.finetune.training.signals import Stopped, StopSignals
 from zo_precond.finetune.training.state import RunState
 from zo_precond.optim.steplog import StepLog
 from zo_precond.settings.errors import UserError
+
+# Probes grow while nothing changes, and have long been at their largest by then.
+MOST_FLAT_STEPS = 20
 
 
 @dataclass
@@ -26,6 +33,7 @@ class Loop:
     """Takes a run from its state to its end, with a checkpoint there or wherever it is stopped."""
 
     job: Job
+    plan: Plan
     feed: Feed
     optimizer: Optimizer
     state: RunState
@@ -37,23 +45,26 @@ class Loop:
     def __post_init__(self) -> None:
         self._signals = StopSignals(self.optimizer.request_stop)
         self._saved_step = self.state.step or None
+        self._clocked_at: float | None = None
 
     def run(self) -> None:
-        train, state = self.job.config.train, self.state
-        shown = self.job.processes.is_main and not has_ended(self.job, self.optimizer, state)
-        bars = TrainingBars(train, state.step, self.optimizer.forward_passes, shown)
-        with self._signals, closing(bars):
+        job, plan, state, train = self.job, self.plan, self.state, self.job.config.train
+        shown = job.processes.is_main and not has_ended(job, plan, self.optimizer, state)
+        share_done = plan.share_done(*self._spent())
+        bars = TrainingBars(job.task.metric, state.step, plan.steps, share_done, shown)
+        with self._signals, closing(bars), flat_steps_watched(job):
             try:
                 while True:
                     if self.optimizer.stop_requested:
                         raise Stopped(self._signals.received or signal.SIGTERM)
-                    if state.latest_step != state.step and _is_due(state.step, train.eval_every):
+                    if state.latest_step != state.step and plan.evaluates_at(state.step):
                         self.evaluate()
                         bars.show_validation(self.metric, state.latest[self.metric])
-                    if has_ended(self.job, self.optimizer, state):
+                    if has_ended(job, plan, self.optimizer, state):
                         break
                     is_best = train.keep_best and state.best_step == state.step
-                    if is_best or (state.step and _is_due(state.step, train.save_every)):
+                    is_due = state.step and train.save_every and state.step % train.save_every == 0
+                    if is_best or is_due:
                         self._save()
                     self._step(bars)
             except Stopped as stop:
@@ -75,7 +86,9 @@ class Loop:
 
     def _step(self, bars: TrainingBars) -> None:
         job, optimizer, state = self.job, self.optimizer, self.state
-        lr = set_rate(optimizer, rate_factor(job.config, state.step, optimizer.forward_passes))
+        if self._clocked_at is None:
+            self._clocked_at = time.perf_counter()
+        lr = set_rate(optimizer, rate_factor(job.config.optimizer, self.plan, *self._spent()))
         losses, weight = self.feed.closure(state.step)
         sharers = job.processes.count if self.feed.split == "probes" else 1
         expected = -(-optimizer.passes_in_next_step() // sharers)
@@ -94,8 +107,18 @@ class Loop:
             self._say_what_trains()
         with files.writing(self.folder.step_log):
             self.step_log.record()
-        self.metrics.log_step(state.step, optimizer.forward_passes, loss, lr)
-        bars.show_step(state.step, optimizer.forward_passes, loss)
+        self.metrics.log_step(state.step, optimizer.forward_passes, loss, lr, job.task.metric)
+        self._count_costs()
+        bars.show_step(state.step, self.plan.share_done(*self._spent()), loss)
+
+    def _spent(self) -> tuple[int, int, float]:
+        return self.state.step, self.optimizer.forward_passes, self.state.training_seconds
+
+    def _count_costs(self) -> None:
+        """All go by the main process's clock, to take the same rate and end at the same step."""
+        assert self._clocked_at is not None
+        before, self._clocked_at = self._clocked_at, time.perf_counter()
+        self.state.training_seconds += self.job.processes.gather(self._clocked_at - before)[0]
 
     def _say_what_trains(self) -> None:
         assert isinstance(self.optimizer, ZOPrecondOptimizer)
@@ -137,16 +160,19 @@ class Loop:
                 checkpoints.save, self.folder, asdict(state), weights, optimizer_state
             )
             processes.on_main(
-                checkpoints.prune, self.folder, train.keep_checkpoints, train.keep_best
+                checkpoints.prune, self.folder, train.keep_checkpoints, bool(train.keep_best)
             )
         self._saved_step = state.step
 
 
-def has_ended(job: Job, optimizer: Optimizer, state: RunState) -> bool:
-    train = job.config.train
-    if stopped_early(job, state) or (train.max_steps is not None and state.step >= train.max_steps):
+def has_ended(job: Job, plan: Plan, optimizer: Optimizer, state: RunState) -> bool:
+    if stopped_early(job, state) or stopped_flat(job, optimizer):
         return True
-    budget = train.max_forward_passes
+    if plan.steps is not None and state.step >= plan.steps:
+        return True
+    if plan.seconds is not None and state.training_seconds >= plan.seconds:
+        return True
+    budget = plan.forward_passes
     return (
         budget is not None and optimizer.forward_passes + optimizer.passes_in_next_step() > budget
     )
@@ -157,25 +183,50 @@ def stopped_early(job: Job, state: RunState) -> bool:
     return patience is not None and state.evaluations_since_best >= patience
 
 
-def check_limits(job: Job, optimizer: Optimizer, state: RunState, folder: RunFolder) -> None:
+def stopped_flat(job: Job, optimizer: Optimizer) -> bool:
+    return _stops_when_flat(job) and flat_steps(optimizer) >= MOST_FLAT_STEPS
+
+
+def _stops_when_flat(job: Job) -> bool:
+    has_new_defaults = job.config.version >= 2 or str(job.config.task.kind) == "reward"
+    return has_new_defaults and job.task.metric != "loss"
+
+
+@contextmanager
+def flat_steps_watched(job: Job) -> Iterator[None]:
+    """Where the run itself explains flat steps, hide the optimizer's warning about closures."""
+    with warnings.catch_warnings():
+        if _stops_when_flat(job):
+            warnings.filterwarnings("ignore", "No probe changed", RuntimeWarning)
+        yield
+
+
+def check_limits(
+    job: Job, plan: Plan, optimizer: Optimizer, state: RunState, folder: RunFolder
+) -> None:
     """Refuse limits that the run is already past, or that leave no room for one step."""
     train = job.config.train
-    budget = train.max_forward_passes
-    for key, limit, done in (
-        ("steps", train.max_steps, state.step),
-        ("max_forward_passes", budget, optimizer.forward_passes),
+    steps = f"train.steps is {plan.steps}"
+    if plan.steps != train.max_steps:
+        steps = f"train.epochs is {train.epochs}, or {plan.steps} steps"
+    passes = f"train.max_forward_passes is {plan.forward_passes}"
+    for setting, limit, done in (
+        (steps, plan.steps, state.step),
+        (passes, plan.forward_passes, optimizer.forward_passes),
     ):
         if limit is not None and done > limit:
             raise UserError(
-                f"train.{key} is {limit}, but the run in {folder.path} has reached {done}. Raise "
+                f"{setting}, but the run in {folder.path} has reached {done}. Raise "
                 "it, set another output_dir, or get an earlier model with `zo-precond replay`."
             )
-    if state.step == 0 and budget and train.steps != 0 and optimizer.passes_in_next_step() > budget:
+    if state.step == 0:
+        check_first_step(plan, optimizer)
+
+
+def check_first_step(plan: Plan, optimizer: Optimizer) -> None:
+    budget = plan.forward_passes
+    if budget and plan.steps != 0 and optimizer.passes_in_next_step() > budget:
         raise UserError(
             f"train.max_forward_passes is {budget}, but the first step may take "
             f"{optimizer.passes_in_next_step()}, curvature probes included. Raise it."
         )
-
-
-def _is_due(step: int, every: int | None) -> bool:
-    return step == 0 or (every is not None and step % every == 0)

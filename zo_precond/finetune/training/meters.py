@@ -4,12 +4,13 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 
 ACTIVITIES = ("loading", "forward_passes", "evaluation", "saving", "other")
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Stopwatch:
@@ -43,6 +44,15 @@ class Stopwatch:
     def read(self) -> dict[str, float]:
         self.switch(self._activity)
         return {activity: self._seconds[activity] for activity in ACTIVITIES}
+
+
+def free_memory_bytes() -> int:
+    """The most that this process could hold now, within a container's limit if there is one."""
+    room = psutil.virtual_memory().available + psutil.Process().memory_info().rss
+    for name in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # The file says "max" where there is no limit.
+            room = min(room, int(Path(name).read_text()))
+    return room
 
 
 def peak_memory_bytes() -> int:

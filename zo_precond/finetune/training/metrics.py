@@ -3,6 +3,7 @@
 from typing import Any
 
 from zo_precond.finetune.outputs import files
+from zo_precond.finetune.outputs.figures import objective_value
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.training.processes import Processes
 
@@ -21,8 +22,11 @@ class MetricsLog:
             self._accelerator.project_configuration.logging_dir = folder.trackers
             self._accelerator.init_trackers(name, init_kwargs=options)
 
-    def log_step(self, step: int, forward_passes: int, loss: float, lr: float) -> None:
-        figures = {"loss": loss, "lr": lr}
+    def log_step(
+        self, step: int, forward_passes: int, loss: float, lr: float, objective: str
+    ) -> None:
+        """`loss` is what the step minimised. A reward or score is also logged as itself."""
+        figures = {"loss": loss, "lr": lr, objective: objective_value(objective, loss)}
         self._write(step, forward_passes, figures, "train", figures)
 
     def log_validation(self, step: int, forward_passes: int, figures: dict[str, float]) -> None:

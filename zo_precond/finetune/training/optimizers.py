@@ -7,7 +7,9 @@ from torch import Tensor
 
 from zo_precond import MeZO, ZOPrecondOptimizer
 from zo_precond.finetune.config import RunConfig
-from zo_precond.optim.preconditioners.element import LARGEST_AUTOMATIC
+from zo_precond.finetune.config.optimizer import OptimizerConfig
+from zo_precond.finetune.training.plan import Plan
+from zo_precond.optim.engine.state import State
 from zo_precond.settings.errors import UserError
 
 Optimizer = ZOPrecondOptimizer | MeZO
@@ -21,9 +23,7 @@ def build_optimizer(
     arguments.update(seed=config.train.seed, split=split)
     if kind is ZOPrecondOptimizer:
         arguments["probing"] = "rows" if by_row else "weights"
-    by_size = arguments.get("preconditioner", "auto") == "auto"
-    is_small = sum(parameter.numel() for parameter in parameters) <= LARGEST_AUTOMATIC
-    by_tensor = arguments.get("preconditioner") == "tensor" or (by_size and not is_small)
+    by_tensor = arguments.get("preconditioner", "auto") in ("auto", "tensor")
     if config.version >= 2 and by_tensor and "num_samples" in arguments:
         arguments["preconditioner"] = "role"
     try:
@@ -32,18 +32,22 @@ def build_optimizer(
         raise UserError(f"optimizer: {error}") from None
 
 
-def rate_factor(config: RunConfig, step: int, forward_passes: int) -> float:
+def rate_factor(
+    settings: OptimizerConfig, plan: Plan, step: int, forward_passes: int, seconds: float
+) -> float:
     """The share of the learning rate for `step`. It has no state, so it resumes by itself."""
-    warmup, train = config.optimizer.warmup_steps, config.train
+    warmup = settings.warmup_steps
     if step < warmup:
         return (step + 1) / (warmup + 1)
-    if config.optimizer.schedule == "constant":
+    if settings.schedule == "constant":
         return 1.0
-    done = max(
-        (step - warmup) / (train.max_steps - warmup) if train.max_steps else 0.0,
-        forward_passes / train.max_forward_passes if train.max_forward_passes else 0.0,
-    )
-    return 1 - done if config.optimizer.schedule == "linear" else (1 + math.cos(math.pi * done)) / 2
+    done = plan.share_done(step, forward_passes, seconds, start=warmup)
+    return 1 - done if settings.schedule == "linear" else (1 + math.cos(math.pi * done)) / 2
+
+
+def flat_steps(optimizer: Optimizer) -> int:
+    """For how many steps in a row no probe has changed the objective."""
+    return State.read(optimizer.state[optimizer.param_groups[0]["params"][0]]).flat_in_a_row
 
 
 def set_rate(optimizer: Optimizer, factor: float) -> float:

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from zo_precond.finetune.config import RunConfig, dump_config
+from zo_precond.finetune.config import dump_config
 from zo_precond.finetune.outputs import checkpoints, files, identity, saved_model
 from zo_precond.finetune.outputs.folder import STEP_LOG, RunFolder
 from zo_precond.finetune.outputs.records import DamagedError
 from zo_precond.finetune.report import write_report
 from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.optimizers import Optimizer
+from zo_precond.finetune.training.plan import Plan
 from zo_precond.finetune.training.state import RunState
 from zo_precond.optim.steplog import StepLogError
 from zo_precond.optim.steplog.hashing import hash_weights
@@ -33,10 +34,16 @@ def restore(job: Job, optimizer: Optimizer, folder: RunFolder) -> RunState:
         raise UserError(f"Some processes cannot see {checkpoint}. Put it on shared storage.")
     checkpoints.load_weights(checkpoint, job.loaded.trainable())
     optimizer.load_state_dict(checkpoints.read_optimizer_state(checkpoint))
-    return RunState(**checkpoints.read_state(checkpoint))
+    stored = checkpoints.read_state(checkpoint)
+    # Early checkpoints recorded only the time of each activity.
+    in_steps = sum(stored["seconds"].get(name, 0.0) for name in ("forward_passes", "other"))
+    stored.setdefault("training_seconds", in_steps)
+    return RunState(**stored)
 
 
-def standing_summary(job: Job, folder: RunFolder, step: int, ended: bool) -> dict[str, Any] | None:
+def standing_summary(
+    job: Job, plan: Plan, folder: RunFolder, step: int, ended: bool
+) -> dict[str, Any] | None:
     """The summary of a finished run, if the job asks for nothing more and nothing is missing.
 
     `step` is that of the newest whole checkpoint, and `ended` whether the run would end there.
@@ -54,7 +61,7 @@ def standing_summary(job: Job, folder: RunFolder, step: int, ended: bool) -> dic
             write_report(folder.path)
         return summary | {"model": str(folder.model)}
     if not at_the_end:
-        _check_may_redo(folder, config, summary, fault)
+        _check_may_redo(folder, plan, summary, fault)
     if fault:
         kept = (
             f" What was left is in {folder.set_aside(folder.model)}."
@@ -103,7 +110,7 @@ def _read_summary(folder: RunFolder, say: Callable[[str], None]) -> dict[str, An
 
 
 def _check_may_redo(
-    folder: RunFolder, config: RunConfig, summary: dict[str, Any], model_fault: str | None
+    folder: RunFolder, plan: Plan, summary: dict[str, Any], model_fault: str | None
 ) -> None:
     """A finished run whose last checkpoint is lost may take its steps again, but no fewer."""
     if not any(folder.checkpoint_steps()):
@@ -116,7 +123,7 @@ def _check_may_redo(
             f"The run in {folder.path} finished at step {summary['steps']}, and its checkpoints "
             f"are gone. To train further, set model.name={folder.model} and another output_dir."
         )
-    limits = {"steps": config.train.max_steps, "forward_passes": config.train.max_forward_passes}
+    limits = {"steps": plan.steps, "forward_passes": plan.forward_passes}
     if any(limit is not None and limit < summary[key] for key, limit in limits.items()):
         raise UserError(
             f"The run in {folder.path} went further than this config's limit, to step "

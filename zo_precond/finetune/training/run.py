@@ -1,6 +1,7 @@
 """A run from its config to its results. The cheapest checks come first."""
 
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 import torch
@@ -13,10 +14,11 @@ from zo_precond.finetune.training import resume
 from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.finish import closing_lines, finish
 from zo_precond.finetune.training.job import Job, load_data, load_job
-from zo_precond.finetune.training.loop import Loop, check_limits, has_ended
+from zo_precond.finetune.training.loop import Loop, check_limits, has_ended, stopped_flat
 from zo_precond.finetune.training.meters import Stopwatch
 from zo_precond.finetune.training.metrics import MetricsLog
 from zo_precond.finetune.training.optimizers import Optimizer, build_optimizer
+from zo_precond.finetune.training.plan import make_plan
 from zo_precond.finetune.training.probing import probes_rows
 from zo_precond.finetune.training.processes import Processes
 from zo_precond.finetune.training.signals import Stopped
@@ -25,6 +27,11 @@ from zo_precond.optim.steplog import StepLog
 from zo_precond.optim.steplog.writer import RowRunLog
 from zo_precond.settings.errors import UserError
 
+LESS_MEMORY = (
+    "Set a smaller train.micro_batch_size and run the same command again, or spread the model "
+    "with model.device_map=auto or FSDP2."
+)
+
 
 def run(config: RunConfig) -> dict[str, Any]:
     watch = Stopwatch("loading")
@@ -32,14 +39,8 @@ def run(config: RunConfig) -> dict[str, Any]:
     folder = RunFolder(config.output_dir)
     try:
         processes.on_main(folder.acquire)
-        summary = _run_locked(config, processes, folder, watch)
-    except (DivergenceError, ExchangeError, RowProbingError) as error:
-        raise UserError(str(error)) from None
-    except torch.OutOfMemoryError as error:
-        raise UserError(
-            "The device ran out of memory. Set a smaller train.micro_batch_size and run the same "
-            f"command again, or spread the model with model.device_map=auto or FSDP2. {error}"
-        ) from None
+        with explained_errors():
+            summary = _run_locked(config, processes, folder, watch)
     except Stopped:
         processes.leave()
         raise
@@ -51,6 +52,19 @@ def run(config: RunConfig) -> dict[str, Any]:
     return summary
 
 
+@contextmanager
+def explained_errors() -> Iterator[None]:
+    """Turn the failures that a user can mend into messages."""
+    try:
+        yield
+    except (DivergenceError, ExchangeError, RowProbingError) as error:
+        raise UserError(str(error)) from None
+    except torch.OutOfMemoryError as error:
+        raise UserError(
+            f"The run does not fit: the device ran out of memory. {LESS_MEMORY} {error}"
+        ) from None
+
+
 def _run_locked(
     config: RunConfig, processes: Processes, folder: RunFolder, watch: Stopwatch
 ) -> dict[str, Any]:
@@ -60,13 +74,16 @@ def _run_locked(
     processes.on_main(identity.check_rows_unchanged, folder, config, rows)
 
     job = load_job(config, splits, processes)
-    feed, optimizer = prepare_steps(job, splits)
+    examples = job.task.encode(splits.train, "training")
+    feed, optimizer = feed_and_optimizer(job, examples)
+    plan = make_plan(job, len(examples))
     state = resume.restore(job, optimizer, folder)
-    check_limits(job, optimizer, state, folder)
+    check_limits(job, plan, optimizer, state, folder)
 
-    ended = has_ended(job, optimizer, state)
-    if summary := processes.on_main(resume.standing_summary, job, folder, state.step, ended):
-        processes.say(f"The run in {folder.path} has finished. Raise its limit to extend it.")
+    ended = has_ended(job, plan, optimizer, state)
+    if summary := processes.on_main(resume.standing_summary, job, plan, folder, state.step, ended):
+        advice = "" if stopped_flat(job, optimizer) else " Raise its limit to extend it."
+        processes.say(f"The run in {folder.path} has finished.{advice}")
         return summary
 
     processes.on_main(resume.prepare_folder, job, folder, rows, state.step)
@@ -82,14 +99,18 @@ def _run_locked(
         )
     with closing(MetricsLog(folder, processes, state.step)) as metrics:
         watch.switch("other")
-        loop = Loop(job, feed, optimizer, state, folder, step_log, metrics, watch)
+        loop = Loop(job, plan, feed, optimizer, state, folder, step_log, metrics, watch)
         loop.run()
         return finish(loop)
 
 
 def prepare_steps(job: Job, splits: Splits) -> tuple[Feed, Optimizer]:
+    return feed_and_optimizer(job, job.task.encode(splits.train, "training"))
+
+
+def feed_and_optimizer(job: Job, examples: Any) -> tuple[Feed, Optimizer]:
     by_row = probes_rows(job)
-    feed = Feed(job, job.task.encode(splits.train, "training"), by_row)
+    feed = Feed(job, examples, by_row)
     parameters = [parameter for _, parameter in job.loaded.trainable()]
     return feed, build_optimizer(job.config, parameters, feed.split, by_row)
 

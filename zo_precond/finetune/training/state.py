@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from zo_precond.finetune.training.evaluation import is_better
+from zo_precond.finetune.outputs.figures import is_better
 from zo_precond.settings.errors import UserError, suggest
 
 
@@ -18,6 +18,8 @@ class RunState:
     evaluations_since_best: int = 0
     seconds: dict[str, float] = field(default_factory=dict)
     peak_memory_bytes: int = 0
+    training_seconds: float = 0.0
+    """What `train.max_minutes` limits. It is the same on every process."""
 
     def add_evaluation(self, figures: dict[str, float], metric: str) -> None:
         """Take in the validation figures of the current step."""

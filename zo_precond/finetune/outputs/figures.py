@@ -1,0 +1,37 @@
+"""What a run's figures mean: which way is better, which comes first, and what a step scored."""
+
+import math
+from collections.abc import Mapping
+from typing import TypeVar
+
+Value = TypeVar("Value")
+
+_LOWER_IS_BETTER = ("loss", "perplexity")
+_NEITHER_WAY = ("length",)
+
+
+def is_better(name: str, value: float, other: float) -> bool:
+    return value < other if name in _LOWER_IS_BETTER else value > other
+
+
+def verdict(name: str, before: float | None, after: float | None) -> str:
+    """How a figure has changed: "better", "worse", or "" for neither."""
+    if name in _NEITHER_WAY or before is None or not math.isfinite(before) or before == after:
+        return ""
+    is_finite = after is not None and math.isfinite(after)
+    return (
+        "better" if after is not None and is_finite and is_better(name, after, before) else "worse"
+    )
+
+
+def objective_first(figures: Mapping[str, Value], objective: str) -> dict[str, Value]:
+    """The objective, then its parts, such as "reward/brevity", then the rest."""
+    names = sorted(figures, key=lambda name: (name != objective, name.split("/")[0] != objective))
+    return {name: figures[name] for name in names}
+
+
+def objective_value(objective: str, minimised: float) -> float:
+    """The loss, reward or score behind the number that a step minimises."""
+    if objective == "loss":
+        return minimised
+    return 0.0 - minimised if objective == "reward" else 1 - minimised

@@ -1,0 +1,65 @@
+"""When a run evaluates and when it ends, once the sizes of its data are known."""
+
+import math
+from dataclasses import dataclass
+
+from zo_precond.finetune.training.batches import steps_in_epoch
+from zo_precond.finetune.training.job import Job
+
+# A step makes about five passes, so two steps for each validation batch hold evaluation to a tenth.
+_STEPS_PER_VALIDATION_BATCH = 2
+# A new best is also saved, which costs the same however few the validation rows are.
+_LEAST_GAP = 50
+_EVALUATIONS_BEFORE_DOUBLING = 10
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A limit of None does not apply. The run ends at the first that it reaches."""
+
+    steps: int | None = None
+    forward_passes: int | None = None
+    seconds: float | None = None
+    evaluation_gap: int | None = None
+    gap_grows: bool = False
+
+    def share_done(self, step: int, forward_passes: int, seconds: float, start: int = 0) -> float:
+        """How far the run is towards its nearest limit. Steps count from `start`."""
+        return max(
+            (step - start) / (self.steps - start) if self.steps else 0.0,
+            forward_passes / self.forward_passes if self.forward_passes else 0.0,
+            seconds / self.seconds if self.seconds else 0.0,
+        )
+
+    def evaluates_at(self, step: int) -> bool:
+        """It goes by the step alone, so that resuming or extending a run changes nothing."""
+        gap = self.evaluation_gap
+        if not gap:
+            return step == 0
+        while self.gap_grows and step > _EVALUATIONS_BEFORE_DOUBLING * gap:
+            gap *= 2
+        return step % gap == 0
+
+
+def make_plan(job: Job, training_examples: int) -> Plan:
+    train = job.config.train
+    steps = train.max_steps
+    if train.epochs is not None:
+        # Without the rounding, 1.1 epochs of 50 steps would be 56.
+        exact = round(train.epochs * steps_in_epoch(training_examples, train.batch_size), 6)
+        steps = math.ceil(exact) if steps is None else min(steps, math.ceil(exact))
+    return Plan(
+        steps,
+        train.max_forward_passes,
+        None if train.max_minutes is None else 60 * train.max_minutes,
+        _cheap_gap(job, training_examples) if train.eval_every == "auto" else train.eval_every,
+        gap_grows=train.eval_every == "auto",
+    )
+
+
+def _cheap_gap(job: Job, training_examples: int) -> int:
+    batches = len(job.validation) / min(job.config.train.batch_size, training_examples)
+    if job.task.generates and job.task.metric == "loss":
+        # Only the evaluation writes, and each new token is a call of the model.
+        batches *= job.config.task.max_new_tokens
+    return _LEAST_GAP * max(1, math.ceil(_STEPS_PER_VALIDATION_BATCH * batches / _LEAST_GAP))
