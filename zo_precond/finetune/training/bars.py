@@ -48,7 +48,7 @@ class TrainingBars:
         # Reading a loss on a GPU would make each pass wait for the device.
         if loss.is_cpu:
             value = objective_value(self._objective, float(loss.float().mean()))
-            self._probes.desc = f"Measuring curvature: {self._objective} {value:z.4f}"
+            self._probes.desc = f"Measuring curvature: {self._objective}={value:z.4f}"
         self._probes.unit = f"pass {self._probes.n + 1}"
         self._probes.update()
 
@@ -63,7 +63,7 @@ class TrainingBars:
 
     def show_validation(self, metric: str, value: float) -> None:
         name = "validation" if metric == self._objective else f"validation {metric}"
-        self._validation = f"{name} {value:z.4f}"
+        self._validation = f"{name}={value:z.4f}"
         self._describe()
 
     def close(self) -> None:
@@ -71,7 +71,7 @@ class TrainingBars:
         self._bar.close()
 
     def _describe(self) -> None:
-        training = "" if math.isnan(self._mean) else f"{self._objective} {self._mean:z.4f}"
+        training = "" if math.isnan(self._mean) else f"{self._objective}={self._mean:z.4f}"
         self._bar.desc = "Training: " + ", ".join(filter(None, [training, self._validation]))
 
     def _close_probes(self) -> None:
