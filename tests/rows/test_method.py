@@ -7,7 +7,7 @@ from torch import nn
 
 from zo_precond import ZOPrecondOptimizer, row_losses
 from zo_precond.noise import Noise, derive_key, reference
-from zo_precond.optim.probing.rows.inputs import RANK, Collector
+from zo_precond.optim.probing.rows.inputs import RANK, Collector, find_bases
 from zo_precond.optim.probing.rows.layout import Owners
 
 PLAIN = {"preconditioner": "none", "alpha": 0.01}
@@ -155,6 +155,7 @@ def kept_inputs(x, pieces):
         collector.add(part[None], Owners.of_tokens(torch.ones(1, len(part), dtype=bool)), first)
         first += len(part)
     inputs = collector.conclude(collector.sums(torch.arange(len(x)), len(x), len(x) > RANK))
+    find_bases([inputs])
     assert len(inputs.vectors) <= RANK
     return inputs.vectors if inputs.basis is None else inputs.basis @ inputs.vectors
 

@@ -151,7 +151,7 @@ class Live(TorchDispatchMode):
 
 
 def test_nothing_is_kept_for_each_weight(monkeypatch):
-    monkeypatch.setattr(update, "_CHUNK_ELEMENTS", 1 << 14)
+    monkeypatch.setattr(update, "chunk_elements", lambda device: 1 << 14)
     model, x = nn.Linear(1000, 1000).bfloat16(), torch.randn(4, 1000).bfloat16()
     optimizer = ZOPrecondOptimizer(model.parameters(), probing="rows")
     with Live(model.parameters()) as live:

@@ -1,6 +1,6 @@
-"""What the machine multiplies quickly, and products in a wider type where it does not."""
+"""Where and in what type the machine does a piece of linear algebra quickly."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 
 import torch
@@ -18,6 +18,43 @@ def has_fast_products(dtype: torch.dtype, device: torch.device | str) -> bool:
     if device.type == "cuda":
         return dtype == torch.float16 or torch.cuda.get_device_capability(device) >= (8, 0)
     return device.type != "cpu" or _cpu_multiplies(dtype)
+
+
+def quickest_type(values: Tensor) -> torch.dtype:
+    """For a product with `values` that may be as coarse as they are. float16 would overflow."""
+    if values.dtype == torch.bfloat16 and has_fast_products(values.dtype, values.device):
+        return values.dtype
+    return torch.promote_types(values.dtype, torch.float32)
+
+
+def chunk_elements(device: torch.device) -> int:
+    """The size of a temporary: a CPU wants it in its cache, and an accelerator few launches."""
+    return 1 << (18 if device.type == "cpu" else 22)
+
+
+def on_host(
+    function: Callable[[Tensor], tuple[Tensor, Tensor]], matrices: Sequence[Tensor]
+) -> list[tuple[Tensor, Tensor]]:
+    """`function` of each small matrix, in float64 on the host, with one wait for them all.
+
+    Each result has its matrix's type and device.
+    """
+    if not matrices:
+        return []
+    device, results = matrices[0].device, []
+    for matrix in _parts(_joined(matrices, device).cpu(), matrices):
+        results += [result.to(matrix.dtype) for result in function(matrix.double())]
+    arrived = iter(_parts(_joined(results, results[0].device).to(device), results))
+    return [(next(arrived).to(matrix), next(arrived).to(matrix)) for matrix in matrices]
+
+
+def _joined(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
+    return torch.cat([tensor.flatten().to(device) for tensor in tensors])
+
+
+def _parts(joined: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    parts = joined.split([tensor.numel() for tensor in like])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
 
 
 def multiply_by_columns(

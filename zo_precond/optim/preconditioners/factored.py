@@ -5,6 +5,7 @@ the outputs, and comes from Algorithms 1 and 2. The second moments of the inputs
 So nothing is kept for each weight.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -13,10 +14,11 @@ from torch import Tensor
 
 from zo_precond.estimation.diagonal import Algorithm1, algorithm_2
 from zo_precond.optim.control.loss_statistics import LossStatistics
+from zo_precond.optim.engine.hardware import on_host
 from zo_precond.optim.engine.state import State
 from zo_precond.optim.preconditioners.base import Context, Preconditioner
 from zo_precond.optim.probing.base import Direction, Sizes
-from zo_precond.optim.probing.rows.inputs import Inputs
+from zo_precond.optim.probing.rows.inputs import Inputs, find_bases
 from zo_precond.optim.probing.rows.probing import LayerMove
 
 
@@ -40,14 +42,15 @@ class RowPreconditioner(Preconditioner):
         return {layer: alpha * scale for layer, scale in enumerate(self.scales)}, self.scales
 
     def precondition(self, context: Context, scales: list[Any]) -> list[Any]:
-        pairs = enumerate(zip(scales, context.probing.inputs, strict=True))
-        return [
-            LayerMove(scale, x and _normalised(self._precondition_inputs(layer, x), x))
-            for layer, (scale, x) in pairs
-        ]
+        find_bases(context.probing.inputs)
+        called = {layer: x for layer, x in enumerate(context.probing.inputs) if x is not None}
+        pairs = zip(called.items(), self._preconditioned(called), strict=True)
+        moves = {layer: _normalised(p, x) for (layer, x), p in pairs}
+        return [LayerMove(scale, moves.get(layer)) for layer, scale in enumerate(scales)]
 
-    def _precondition_inputs(self, layer: int, inputs: Inputs) -> Tensor:
-        return inputs.vectors
+    def _preconditioned(self, inputs: dict[int, Inputs]) -> Iterator[Tensor]:
+        """Each layer's p, made only when it is asked for: one is held at a time."""
+        return (x.vectors for x in inputs.values())
 
 
 @dataclass
@@ -130,31 +133,41 @@ class FactoredPreconditioner(RowPreconditioner):
         self.squares, self.strongest = list(self.squares), list(self.strongest)
         return super().precondition(context, scales)
 
-    def _precondition_inputs(self, layer: int, inputs: Inputs) -> Tensor:
+    def _preconditioned(self, inputs: dict[int, Inputs]) -> Iterator[Tensor]:
         """p_j = x_j / (E[x_j²] + the mean of those), with the strongest directions of x damped."""
-        x, squares, strongest = inputs.vectors, self.squares[layer], self.strongest[layer]
+        squares = {layer: self._running_squares(layer, x) for layer, x in inputs.items()}
+        whitenings = {n: (s + s.mean()).clamp(min=1e-30).rsqrt() for n, s in squares.items()}
+        grams = [_gram(self._rows(n, x).mul_(whitenings[n])) for n, x in inputs.items()]
+        eigenpairs = on_host(self._largest_eigenpairs, grams)
+        for (layer, seen), (values, vectors) in zip(inputs.items(), eigenpairs, strict=True):
+            rows, whitening = self._rows(layer, seen), whitenings[layer]
+            if len(rows) <= len(whitening):
+                strongest = vectors.T @ rows
+            else:
+                strongest = values.clamp(min=0).sqrt()[:, None] * vectors.T / whitening
+            self.squares[layer], self.strongest[layer] = squares[layer], strongest
+            # (λ + UᵀU)⁻¹ by Woodbury's identity, up to a factor.
+            x, u = seen.vectors * whitening, strongest * whitening
+            multiple = self.DAMPING * min(1, len(whitening) / self.WIDE) ** 0.5
+            damping = multiple * (squares[layer] * whitening**2).mean() + 1e-30
+            yield x.addmm_(x @ u.T / (values + damping), u, alpha=-1).mul_(whitening)
+
+    def _running_squares(self, layer: int, inputs: Inputs) -> Tensor:
+        before, squares = self.squares[layer], inputs.squares
+        return squares if before is None else before.to(squares).lerp(squares, self._share)
+
+    def _rows(self, layer: int, inputs: Inputs) -> Tensor:
+        """A new matrix U, where UᵀU is the running mean of x·xᵀ with this step's inputs in it."""
+        x, strongest = inputs.vectors, self.strongest[layer]
         losses = len(x if inputs.basis is None else inputs.basis)
-        if squares is None or strongest is None:
-            squares, rows = inputs.squares, x / losses**0.5
-        else:
-            squares = squares.to(x).lerp(inputs.squares, self._share)
-            old, new = (1 - self._share) ** 0.5, (self._share / losses) ** 0.5
-            rows = torch.cat([old * strongest.to(x), new * x])
-        if len(rows) > 2 * len(squares):  # Fewer rows with the same UᵀU keep `eigh` small.
-            rows = torch.linalg.qr(rows.cpu(), mode="r").R.to(x)
-        whitening = (squares + squares.mean()).clamp(min=1e-30).rsqrt()
-        whitened = rows * whitening
-        gram = (whitened @ whitened.T).nan_to_num(0.0, 0.0, 0.0)
-        values, vectors = (part.to(x) for part in torch.linalg.eigh(gram.cpu().double()))
-        strongest = vectors[:, -self.STRONGEST :].T @ rows
-        self.squares[layer], self.strongest[layer] = squares, strongest
-        # (λ + UᵀU)⁻¹ by Woodbury's identity, up to a factor.
-        x, u = x * whitening, strongest * whitening
-        damping = (
-            self.DAMPING * min(1, len(squares) / self.WIDE) ** 0.5 * (squares * whitening**2).mean()
-            + 1e-30
-        )
-        return (x - (x @ u.T / (values[-self.STRONGEST :] + damping)) @ u) * whitening
+        if strongest is None:
+            return x / losses**0.5
+        old, new = (1 - self._share) ** 0.5, (self._share / losses) ** 0.5
+        return torch.cat([old * strongest.to(x), new * x])
+
+    def _largest_eigenpairs(self, gram: Tensor) -> tuple[Tensor, Tensor]:
+        values, vectors = torch.linalg.eigh(gram.nan_to_num(0.0, 0.0, 0.0))
+        return values[-self.STRONGEST :], vectors[:, -self.STRONGEST :]
 
     def traces(self, state: State) -> dict[int, float]:
         layers, traces = state.recall("rows").get("layers", ()), {}
@@ -167,8 +180,17 @@ class FactoredPreconditioner(RowPreconditioner):
         return traces
 
 
+def _gram(rows: Tensor) -> Tensor:
+    """The smaller of U·Uᵀ and UᵀU, which have the same eigenvalues."""
+    return rows @ rows.T if len(rows) <= rows.shape[1] else rows.T @ rows
+
+
 def _normalised(p: Tensor, inputs: Inputs) -> Tensor:
-    """Scale p so that a typical row's output moves as its slopes ask, however alike rows are."""
+    """Scale p so that a typical row's output moves as its slopes ask, however alike rows are.
+
+    The result is written over the inputs' vectors, which the step needs no longer.
+    """
     effect = inputs.vectors @ p.T
     lengths = (effect if inputs.basis is None else inputs.basis @ effect).norm(dim=1)
-    return p / lengths.where(lengths > 0, torch.nan).nanmedian().nan_to_num(1.0)
+    typical = lengths.where(lengths > 0, torch.nan).nanmedian().nan_to_num(1.0)
+    return torch.div(p, typical, out=inputs.vectors)

@@ -1,20 +1,22 @@
 """What a step keeps of a layer's inputs x: never those of every token."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from zo_precond.optim.engine.hardware import chunk_elements, on_host, quickest_type
 from zo_precond.optim.engine.passes import NonFiniteLoss
 from zo_precond.optim.probing.rows.layout import Owners, without_first
 
 # With more losses by token than this, their inputs are kept at this rank.
 RANK = 64
-_CHUNK_ELEMENTS = 1 << 18
 
 
-class Inputs(NamedTuple):
+@dataclass
+class Inputs:
     """The input behind each loss is a row of X = basis·vectors; with no basis, of `vectors`."""
 
     vectors: Tensor
@@ -22,6 +24,36 @@ class Inputs(NamedTuple):
     """[losses, rank], with orthonormal columns, so that XᵀX = vectorsᵀ·vectors."""
     squares: Tensor
     """E[x_j²] over the probed tokens."""
+    sketch: Tensor | None = None
+    """Until `find_bases`: a `Collector`'s C with the inputs' lengths, and `vectors` is CᵀX."""
+
+
+def find_bases(inputs: Sequence[Inputs | None]) -> None:
+    """Turn all layers' sketches into bases, with one wait for the device."""
+    sketched = [(x, x.sketch) for x in inputs if x is not None and x.sketch is not None]
+    found = on_host(_basis_and_mixing, [sketch for _, sketch in sketched])
+    for (x, _), (basis, mixing) in zip(sketched, found, strict=True):
+        x.vectors.copy_(mixing @ x.vectors)
+        x.basis, x.sketch = basis, None
+
+
+def _basis_and_mixing(table: Tensor) -> tuple[Tensor, Tensor]:
+    """Q and M with X ≈ Q·M·CᵀX, since the inputs of unit length are about C·(CᵀC)⁻¹·CᵀX."""
+    sketch, lengths = table.split([RANK, 1], dim=1)
+    scaled = lengths * sketch
+    # CᵀX is only as exact as float32, so directions far weaker than the rest hold only rounding.
+    of_sketch, triangle = _cholesky(sketch, 1e-9), _cholesky(scaled, 1e-14)
+    basis = torch.linalg.solve_triangular(triangle.T, scaled, upper=True, left=False)
+    return basis, torch.cholesky_solve(triangle, of_sketch).T
+
+
+def _cholesky(matrix: Tensor, ridge: float) -> Tensor:
+    """The lower factor of matrixᵀ·matrix, with `ridge` times its trace added to its diagonal."""
+    gram = matrix.T @ matrix
+    if not math.isfinite(trace := float(gram.trace())):
+        raise NonFiniteLoss
+    gram.diagonal().add_(ridge * trace or 1.0)
+    return torch.linalg.cholesky(gram)
 
 
 class Collector:
@@ -50,26 +82,24 @@ class Collector:
         if owners.by_token and first in self._calls_by_token:
             return  # A layer that is called again is represented by its first call.
         x = x if self._with_weight else x[..., :0]
-        typical = without_first(owners.owned) if owners.by_token else owners.owned
-        height, sums = max(1, _CHUNK_ELEMENTS // max(1, x[0].numel())), []
-        for part, counts in zip(x.split(height), typical.split(height), strict=True):
-            # Padding may hold NaN, which a weight of zero would not remove.
-            part = self._widened(part).masked_fill_(~counts[..., None], 0)
-            if not owners.by_token:
-                sums.append(part.sum(1))
-            self._squares = self._squares + part.square_().sum((0, 1))
         if owners.by_token:
             self._add_tokens(x.flatten(0, 1), owners, first)
             return
-        rows, values = owners.index.amax(1) + first, torch.cat(sums)
+        height, sums = max(1, chunk_elements(x.device) // max(1, x[0].numel())), []
+        for part, counts in zip(x.split(height), owners.owned.split(height), strict=True):
+            part = _zeroed_unless(counts, part)
+            sums.append(part.sum(1))
+            self._add_squares(part.square_().sum((0, 1)), counts)
+        values = torch.cat([torch.cat(sums), owners.owned.sum(1, keepdim=True)], dim=1)
+        rows = owners.index.amax(1) + first
         if first in self._parts and self._parts[first][1].shape == values.shape:
             values += self._parts[first][1]
         elif self._product is not None:
-            values = self._sketched(values)
+            values = self._sketched(_means(values))
         self._parts[first] = rows.clamp(min=0), values
 
     def sums(self, numbers: Tensor, total: int, sketched: bool) -> list[Tensor]:
-        """This process's share of what `conclude` takes.
+        """This process's share of what `conclude` takes. The collector keeps no copy.
 
         Args:
             numbers: For each of this process's losses, its number in the job, or −1.
@@ -80,6 +110,7 @@ class Collector:
             self._start_sketch()
         local = torch.cat([own for own, _ in self._parts.values()])
         values = torch.cat([values for _, values in self._parts.values()])
+        self._parts = {}
         # A second call on the same rows wraps around. The last line takes what does not count.
         table = values.new_zeros(total + 1, values.shape[1])
         table.index_put_((numbers.to(local.device)[local % len(numbers)],), values, accumulate=True)
@@ -89,52 +120,73 @@ class Collector:
     def conclude(self, sums: list[Tensor]) -> Inputs:
         table, squares, *product = sums
         squares = self._features(squares / squares[-1].clamp(min=1))
-        if not product:
-            return Inputs(self._features(table / table[:, -1:].clamp(min=1)), None, squares)
-        # The inputs of unit length are about C·(CᵀC)⁻¹·CᵀX. Such small matrices suit the host.
-        sketch, lengths = table.cpu().double().split([RANK, 1], dim=1)
-        if not sketch.isfinite().all():
-            raise NonFiniteLoss
-        left, values, right = torch.linalg.svd(sketch, full_matrices=False)
-        inverse = torch.where(values > 1e-4 * values[0], 1 / values, 0.0)
-        basis, triangle = torch.linalg.qr(lengths * left)
-        mixing = triangle @ (inverse[:, None] * right)
-        with torch.autocast(table.device.type, enabled=False):
-            return Inputs(mixing.to(table) @ product[0], basis.to(table), squares)
+        if product:
+            return Inputs(product[0], None, squares, sketch=table)
+        return Inputs(self._features(table.div_(table[:, -1:].clamp(min=1))), None, squares)
 
     def _add_tokens(self, x: Tensor, owners: Owners, first: int) -> None:
         self._calls_by_token.add(first)
-        if len(owners.places) + sum(len(own) for own, _ in self._parts.values()) > RANK:
-            self._start_sketch()
-        chunks = []
-        for places in owners.places.split(max(1, _CHUNK_ELEMENTS // max(1, x.shape[1]))):
-            values = self._widened(x[places])
-            chunks.append(values if self._product is None else self._sketched(values))
+        height, chunks = max(1, chunk_elements(x.device) // max(1, x.shape[1])), []
+        typical = without_first(owners.owned).flatten()
+        many = len(owners.places) + sum(len(own) for own, _ in self._parts.values()) > RANK
+        for places in owners.places.split(height):
+            part, counts = x.index_select(0, places), typical[places]
+            wide = part.to(torch.promote_types(x.dtype, torch.float32))
+            self._add_squares(counts.to(wide.dtype) @ wide.square(), counts)
+            if many or self._product is not None:
+                self._start_sketch()
+                chunks.append(self._sketched(wide, part.to(quickest_type(part))))
+            else:
+                chunks.append(_with_ones(wide))
         self._parts[first] = owners.index.flatten()[owners.places] + first, torch.cat(chunks)
+
+    def _add_squares(self, squares: Tensor, counts: Tensor) -> None:
+        self._squares = self._squares + torch.cat([squares, counts.sum()[None]])
 
     def _start_sketch(self) -> None:
         if self._product is None:
             assert isinstance(self._squares, Tensor)
             self._product = self._squares.new_zeros(RANK, len(self._features(self._squares)))
-            self._parts = {key: (own, self._sketched(v)) for key, (own, v) in self._parts.items()}
+            self._parts = {
+                k: (own, self._sketched(_means(v))) for k, (own, v) in self._parts.items()
+            }
 
-    def _sketched(self, values: Tensor) -> Tensor:
-        """C's rows for these inputs, and their lengths: a huge one must not round the rest away."""
+    def _sketched(self, x: Tensor, coarse: Tensor | None = None) -> Tensor:
+        """C's rows for these inputs, and their lengths: a huge one must not round the rest away.
+
+        C only picks the directions that are kept, so it may come from a `coarse` copy of x.
+        """
         assert self._product is not None
-        x = self._features(values / values[:, -1:].clamp(min=1))
+        coarse = x if coarse is None else coarse
+        test_matrix = self._test_matrix(self._product.shape[1], x.device)
+        sketch = (coarse @ test_matrix[:, : x.shape[1]].to(coarse.dtype).T).to(x.dtype)
         lengths = x.norm(dim=1, keepdim=True)
-        x = x / lengths.clamp(min=1e-30)
-        sketch = x @ self._test_matrix(x.shape[1], x.device).to(x.dtype).T
-        self._product.addmm_(sketch.T, x)
+        if self._with_bias:
+            sketch, lengths = sketch + test_matrix[:, -1], (lengths.square() + 1).sqrt()
+        inverse = lengths.reciprocal().where(lengths != 0, 0.0)
+        weights = (sketch.mul_(inverse) * inverse).T
+        self._product[:, : x.shape[1]].addmm_(weights, x)
+        if self._with_bias:
+            self._product[:, -1] += weights.sum(1)
         return torch.cat([sketch, lengths], dim=1)
-
-    def _widened(self, x: Tensor) -> Tensor:
-        """A copy in float32 or wider with a last feature of 1, whose sum counts the tokens."""
-        wide = x.new_ones(
-            *x.shape[:-1], x.shape[-1] + 1, dtype=torch.promote_types(x.dtype, torch.float32)
-        )
-        wide[..., :-1] = x
-        return wide
 
     def _features(self, values: Tensor) -> Tensor:
         return values if self._with_bias else values[..., :-1]
+
+
+def _zeroed_unless(counts: Tensor, x: Tensor) -> Tensor:
+    """A copy in float32 or wider. Padding may hold NaN, which a factor of zero would leave."""
+    wide = x.to(torch.promote_types(x.dtype, torch.float32), copy=True)
+    # On a CPU, clearing bits is several times as quick as `masked_fill_`.
+    bits = wide.view(torch.int32 if wide.itemsize == 4 else torch.int64)
+    bits &= -counts[..., None].to(bits.dtype)
+    return wide
+
+
+def _with_ones(x: Tensor) -> Tensor:
+    return torch.nn.functional.pad(x, (0, 1), value=1.0)
+
+
+def _means(sums: Tensor) -> Tensor:
+    """From sums of inputs, with their counts in the last column."""
+    return sums[:, :-1] / sums[:, -1:].clamp(min=1)

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from zo_precond.noise import Noise
+from zo_precond.optim.engine.hardware import chunk_elements, quickest_type
 from zo_precond.optim.engine.shards import is_sharded, local_part
 from zo_precond.optim.engine.update import Purpose, StepSettings
 from zo_precond.optim.engine.weights import Weight, add_noise
 
-_CHUNK_ELEMENTS = 1 << 18
+# Up to this rank a move is bound by memory, and a product in half precision gains nothing.
+_LOW_RANK = 16
 
 
 class Factors(NamedTuple):
@@ -40,13 +42,19 @@ class RowUpdate:
             values = weight.values if weight.values.dim() == 2 else weight.values[:, None]
             width = values.shape[1]
             first = local_part(weight.parameter)[1] // width if is_sharded(weight.parameter) else 0
-            height = max(1, _CHUNK_ELEMENTS // width)
+            wide_type = torch.promote_types(values.dtype, torch.float32)
+            # Rounding the move to bfloat16 errs far less than rounding the weights after it does.
+            dtype = quickest_type(values) if len(right) > _LOW_RANK else wide_type
+            columns = left[:, first : first + len(values)].T.to(values.device, dtype)
+            right, keep = right.to(values.device, dtype), 1 - rate * settings.decays[group]
+            height = max(1, chunk_elements(values.device) // width)
             for top in range(0, len(values), height):
-                piece = values[top : top + height]
-                wide = piece.to(torch.promote_types(piece.dtype, torch.float32))
-                columns = left[:, first + top : first + top + len(piece)].T.to(wide)
-                keep = 1 - rate * settings.decays[group]
-                wide.addmm_(columns, right.to(wide), beta=keep, alpha=-rate * scale)
+                piece, part = values[top : top + height], columns[top : top + height]
+                if dtype == wide_type:
+                    wide = piece.to(wide_type).addmm_(part, right, beta=keep, alpha=-rate * scale)
+                else:
+                    wide = piece.to(wide_type) if keep == 1 else piece.to(wide_type).mul_(keep)
+                    wide.add_(part @ right, alpha=-rate * scale)
                 if wide is not piece:
                     add_noise(wide, piece, rounding, weight.offset + top * width)
             torch.autograd.graph.increment_version(weight.parameter)

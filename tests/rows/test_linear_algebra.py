@@ -1,0 +1,89 @@
+"""The quick forms of a step's linear algebra, against their plain forms."""
+
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch import nn
+
+from zo_precond import ZOPrecondOptimizer
+from zo_precond.optim.engine import hardware
+from zo_precond.optim.engine.update import StepSettings
+from zo_precond.optim.engine.weights import locate
+from zo_precond.optim.preconditioners.base import Budget
+from zo_precond.optim.preconditioners.factored import FactoredPreconditioner
+from zo_precond.optim.probing.rows.inputs import RANK, Collector, Inputs, find_bases
+from zo_precond.optim.probing.rows.layout import Owners
+from zo_precond.optim.probing.rows.update import Factors, RowUpdate
+
+
+@pytest.fixture(params=[False, True], ids=["emulated", "fast"])
+def either_bfloat16(request, monkeypatch):
+    monkeypatch.setattr(hardware, "_cpu_multiplies", lambda dtype: request.param)
+
+
+def dense_preconditioned(x):
+    squares, width = x.square().mean(0), x.shape[1]
+    whitened = x / (squares + squares.mean()).sqrt()
+    values, vectors = torch.linalg.eigh(whitened.T @ whitened / len(x))
+    kept = vectors[:, -FactoredPreconditioner.STRONGEST :]
+    strongest = kept * values[-FactoredPreconditioner.STRONGEST :] @ kept.T
+    multiple = FactoredPreconditioner.DAMPING * (width / FactoredPreconditioner.WIDE) ** 0.5
+    damped = strongest + multiple * values.mean() * torch.eye(width)
+    p = whitened @ damped.inverse() / (squares + squares.mean()).sqrt()
+    return p / (x @ p.T).norm(dim=1).median()
+
+
+def test_layers_of_any_width_are_preconditioned_as_by_a_dense_inverse():
+    xs = [1 + torch.randn(40, width, dtype=torch.float64) for width in (3, 24, 40, 90)]
+    inputs = [None, *(Inputs(x.clone(), None, x.square().mean(0)) for x in xs)]
+    context = SimpleNamespace(probing=SimpleNamespace(inputs=inputs), loss=SimpleNamespace(count=0))
+    preconditioner = FactoredPreconditioner(
+        [], Budget(None, 1, 5), squares=[None] * 5, strongest=[None] * 5
+    )
+    uncalled, *moves = preconditioner.precondition(context, [1.0] * 5)
+    assert uncalled.inputs is None
+    for x, move in zip(xs, moves, strict=True):
+        torch.testing.assert_close(move.inputs, dense_preconditioned(x))
+
+
+@pytest.mark.usefixtures("either_bfloat16")
+@pytest.mark.parametrize("with_bias", [False, True])
+@pytest.mark.parametrize("distinct", [1, 20])
+def test_a_sketch_keeps_few_distinct_inputs_of_half_precision(with_bias, distinct):
+    x = torch.randn(distinct, 100).bfloat16()[torch.arange(200) % distinct]
+    x[7] = 0
+    omega = torch.randn(RANK, 100 + with_bias)
+    collector = Collector(True, with_bias, lambda width, device: omega)
+    collector.add(x[None], Owners.of_tokens(torch.ones(1, 200, dtype=bool)), 0)
+    inputs = collector.conclude(collector.sums(torch.arange(200), 200, True))
+    find_bases([inputs])
+    expected = nn.functional.pad(x.float(), (0, int(with_bias)), value=1.0)
+    torch.testing.assert_close(inputs.basis @ inputs.vectors, expected, atol=2e-3, rtol=0)
+    moments = inputs.vectors.T @ inputs.vectors / 200
+    torch.testing.assert_close(moments, expected.T @ expected / 200, atol=2e-3, rtol=0)
+
+
+@pytest.mark.usefixtures("either_bfloat16")
+def test_a_move_of_high_rank_is_right_to_one_rounding_step():
+    parameter = nn.Parameter(torch.empty(300, 200).uniform_(1.2, 1.8).bfloat16())
+    left, right = torch.randn(RANK, 300), torch.randn(RANK, 200)
+    expected = (1 - 0.01 * 2) * parameter.detach().float() - 0.01 * 0.25 * left.T @ right
+    weights = locate([parameter])
+    settings = StepSettings(0, 0, rates=(0.01,), decays=(2.0,), group_sizes=(1,))
+    RowUpdate(settings, [Factors(weights[0], 0.25, left, right)]).write(weights)
+    errors = parameter.detach().float() - expected
+    assert errors.abs().max() < 1.1 * 2**-7
+    assert errors.mean().abs() < 1e-4
+
+
+@pytest.mark.parametrize(("axes", "visits"), [((1, 2), 1), (2, 2)], ids=["by row", "by token"])
+def test_all_layers_visit_the_host_together(axes, visits, monkeypatch):
+    model = nn.Sequential(*(nn.Linear(8, 8) for _ in range(6)))
+    x = torch.randn(4, RANK, 8)
+    optimizer = ZOPrecondOptimizer(model.parameters(), probing="rows")
+    optimizer.step(lambda: model(x).square().mean(axes))
+    fetched = []
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: fetched.append(tensor) or tensor)
+    optimizer.step(lambda: model(x).square().mean(axes))
+    assert len(fetched) == visits
