@@ -31,10 +31,19 @@ class ModelConfig(Section):
     device_map: Literal["auto", "balanced", "sequential"] | dict[str, str] | None = Field(
         default=None,
         description="Spread the layers over one process's GPUs: a strategy of transformers, or a "
-        "device for each module's name.",
+        "device for each module's name. Under an adapter, what does not fit is offloaded to host "
+        "memory (`cpu`) and then to `disk`.",
     )
     max_memory: dict[str, str] = Field(
-        default={}, description="For `device_map`: what each device may hold, as in `{0: 20GiB}`."
+        default={},
+        description="For `device_map`: the weights that each device may hold, as in "
+        "`{0: 20GiB, cpu: 30GiB}`.",
+    )
+    offload_folder: str | None = Field(
+        default=None,
+        min_length=1,
+        description="Where weights that are offloaded to disk are written for the length of the "
+        "run, if the model's own files cannot serve. By default the system's temporary folder.",
     )
     trust_remote_code: bool = Field(
         default=False, description="Run the Python code that comes with the model."

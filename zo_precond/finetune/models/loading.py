@@ -16,6 +16,7 @@ from zo_precond.finetune.models import fingerprint
 from zo_precond.finetune.models.adapters import add_adapter
 from zo_precond.finetune.models.architecture import architecture_of, auto_class
 from zo_precond.finetune.models.loaded import LoadedModel
+from zo_precond.finetune.models.offloading import Offloading, keep_in_memory
 from zo_precond.finetune.models.patterns import train_only
 from zo_precond.finetune.models.quantization import (
     check_quantized,
@@ -47,6 +48,7 @@ def load_model(
     placement = {} if keep_on_host else _placement(config, device)
     source = find_source(config)
     has_head = task.kind == "classification_head"
+    offloading = Offloading(config)
     with seeded(seed, on_host=not placement), _quiet_transformers():
         with explained(source.base):
             model_config = transformers.AutoConfig.from_pretrained(source.base, **source.options)
@@ -61,16 +63,19 @@ def load_model(
             if options or getattr(model_config, "quantization_config", None):
                 # Left to itself, bitsandbytes takes a GPU.
                 placement = placement or {"device_map": {"": "cpu"}}
-            model, report = model_class.from_pretrained(
-                source.base,
-                config=model_config,
-                dtype=config.dtype,
-                ignore_mismatched_sizes=has_head,
-                output_loading_info=True,
-                **source.options,
-                **placement,
-                **options,
-            )
+            with offloading.loading() as offload_options:
+                model, report = model_class.from_pretrained(
+                    source.base,
+                    config=model_config,
+                    dtype=config.dtype,
+                    ignore_mismatched_sizes=has_head,
+                    output_loading_info=True,
+                    **source.options,
+                    **placement,
+                    **options,
+                    **offload_options,
+                )
+        offloading.take_over(model)
         new = sorted({*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])})
         _check_new_weights(new, task, config.name)
         if report["mismatched_keys"]:
@@ -92,6 +97,9 @@ def load_model(
     if config.device_map:
         device = model.get_input_embeddings().weight.device
     train_only(model, config.trainable)
+    if source.adapter or config.adapter != "none":
+        # An adapter may train some of the base too, such as its biases.
+        keep_in_memory(model, (p for p in model.parameters() if p.requires_grad))
     autocasts = (
         config.dtype == "auto"
         and config.autocast

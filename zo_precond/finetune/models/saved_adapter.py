@@ -10,6 +10,7 @@ from peft.utils import SAFETENSORS_WEIGHTS_NAME, load_peft_weights
 from safetensors.torch import load, save_file
 from torch import Tensor
 
+from zo_precond.finetune.models.offloading import keep_in_memory
 from zo_precond.finetune.models.source import Source, explained
 from zo_precond.settings.errors import UserError, shorten
 
@@ -73,6 +74,7 @@ def _fit_embeddings(model: Any, tokens: int, shapes: Mapping[str, Sequence[int]]
     wanted = saved[0] if saved else max(rows, tokens) if knows_tokens else rows
     if wanted == rows:
         return set()
+    keep_in_memory(model, embedding.parameters())
     model.resize_token_embeddings(wanted)
     layers = filter(None, (model.get_input_embeddings(), model.get_output_embeddings()))
     return {id(parameter) for layer in layers for parameter in layer.parameters()}

@@ -60,6 +60,7 @@ def load_job(
     import transformers
 
     from zo_precond.finetune.models import load_model
+    from zo_precond.finetune.models.offloading import check_only_frozen_offloaded
     from zo_precond.finetune.models.quantization import check_trainable
     from zo_precond.finetune.tasks import build_task
 
@@ -76,12 +77,7 @@ def load_job(
     )
     if trains:
         check_trainable(loaded.model, config.model)
-    if offloaded := [name for name, weight in loaded.model.named_parameters() if weight.is_meta]:
-        raise UserError(
-            f"model.device_map offloads {len(offloaded)} tensors, such as {offloaded[0]}, to the "
-            "disk or the CPU. Offloaded weights are not supported: give the model more devices, "
-            "or set model.dtype=bfloat16."
-        )
+        check_only_frozen_offloaded(loaded.model)
     if processes.sharded:
         prepare_model(processes.accelerator, loaded.model)
     task = build_task(config.task, loaded)
