@@ -175,7 +175,7 @@ def test_a_learned_end_of_turn_stops_the_saved_model(config_file, tmp_path):
         source, output = tmp_path / f"{number}.json", tmp_path / f"{number}.jsonl"
         source.write_text(json.dumps([row]))
         assert main(["predict", str(run), "--input", str(source), "--output", str(output)]) == 0
-        assert json.loads(output.read_text()) == row | {"prediction": "red"}
+        assert json.loads(output.read_text()) == row | {"prediction": "red", "cut_at_limit": False}
 
 
 def test_preview_prints_each_kind_of_answer(config_file, folder_of, capsys):

@@ -1,27 +1,27 @@
-"""A model's prediction for each row of a file."""
+"""A model's prediction for each row of a file, or for one text."""
 
-import csv
-import json
+import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.data.cells import as_text
-from zo_precond.finetune.data.new_rows import Records, load_input
-from zo_precond.finetune.outputs.spreadsheets import csv_cell
+from zo_precond.finetune.data.new_rows import load_input, load_texts
+from zo_precond.finetune.outputs.predictions import WRITERS, Predictions, Row, check_fits_sheet
 from zo_precond.settings.errors import UserError
 
 if TYPE_CHECKING:
     from zo_precond.finetune.tasks import Task
 
+logger = logging.getLogger(__name__)
+
 # Rows are sorted by length within a window of this many batches, so that little is padding.
 _WINDOW_BATCHES = 32
 
-Row = dict[str, Any]
+CUT = "cut_at_limit"
 
 
 def predict(
@@ -39,16 +39,18 @@ def predict(
     task, rows, records = load_input(config, source, overrides)
     config = config.model_copy(update={"task": task})
 
-    path.parent.mkdir(parents=True, exist_ok=True)
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        check_fits_sheet(records)
+
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    as_csv = path.suffix.lower() == ".csv"
     try:
-        # Without the byte-order mark, Excel would not read the file as UTF-8.
-        with partial.open(
-            "w", encoding="utf-8-sig" if as_csv else "utf-8", newline="", errors="backslashreplace"
-        ) as file:
-            results = _predictions(_load_task(config), rows, config.train.evaluation_rows)
-            (_write_csv if as_csv else _write_json_lines)(records, results, file)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.touch()
+        results = _predictions(_load_task(config), rows, config.train.evaluation_rows)
+        if config.version == 1:
+            results = ({k: v for k, v in result.items() if k != CUT} for result in results)
+        WRITERS[suffix](Predictions(records, results, renames_input=config.version == 1), partial)
         partial.replace(path)
     except OSError as error:
         raise UserError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error
@@ -57,9 +59,16 @@ def predict(
     return len(rows)
 
 
+def predict_one(config: RunConfig, texts: Sequence[str]) -> Row:
+    """The prediction for one row, which has `texts` in the columns that the task reads."""
+    task, rows = load_texts(config, texts)
+    (result,) = _predictions(_load_task(config.model_copy(update={"task": task})), rows, 1)
+    return result
+
+
 def _check_output(path: Path) -> None:
-    if path.suffix.lower() not in (".csv", ".jsonl"):
-        raise UserError(f"The output {str(path)!r} must end in .csv or .jsonl.")
+    if path.suffix.lower() not in WRITERS:
+        raise UserError(f"The output {str(path)!r} must end in .csv, .jsonl or .xlsx.")
     if path.exists():
         raise UserError(f"The output {str(path)!r} exists. Remove it, or choose another name.")
     if any(parent.is_file() for parent in path.parents):
@@ -81,7 +90,8 @@ def _predictions(task: "Task", rows: Any, batch_size: int) -> Iterator[dict[str,
     examples = task.encode(rows, "input", labelled=False)
     lengths = task.lengths(examples)
     window = batch_size * _WINDOW_BATCHES
-    with tqdm(total=len(examples), desc="Predicting", unit="row", disable=None) as bar:
+    cut, hidden = 0, len(examples) == 1 or None
+    with tqdm(total=len(examples), desc="Predicting", unit="row", disable=hidden) as bar:
         for start in range(0, len(examples), window):
             order = (start + lengths[start : start + window].argsort(kind="stable")).tolist()
             results: dict[int, dict[str, Any]] = {}
@@ -89,30 +99,20 @@ def _predictions(task: "Task", rows: Any, batch_size: int) -> Iterator[dict[str,
                 indices = order[first : first + batch_size]
                 batch = task.collate([examples[index] for index in indices])
                 with task.loaded.inference():
-                    results.update(zip(indices, task.predict(batch), strict=True))
+                    results.update(zip(indices, _predict_batch(task, batch), strict=True))
                 bar.update(len(indices))
+            cut += sum(result.get(CUT, False) for result in results.values())
             yield from (results[index] for index in sorted(results))
+    if cut:
+        logger.warning(
+            "%s reached the limit of new tokens before ending. Raise task.max_new_tokens.",
+            f"{cut:,} of the {len(examples):,} texts" if len(examples) > 1 else "The text",
+        )
 
 
-def _joined(row: Row, result: Row) -> Row:
-    """The row and then the result. A column that has a result's name is kept under another."""
+def _predict_batch(task: "Task", batch: Any) -> list[Row]:
+    from zo_precond.finetune.tasks.writing import WritingTask
 
-    def free(name: str) -> str:
-        return free(f"input_{name}") if name in row or name in result else name
-
-    return {free(name) if name in result else name: cell for name, cell in row.items()} | result
-
-
-def _write_json_lines(records: Records, results: Iterable[Row], file: TextIO) -> None:
-    for row in map(_joined, records, results):
-        file.write(json.dumps(row, ensure_ascii=False) + "\n")
-
-
-def _write_csv(records: Records, results: Iterable[Row], file: TextIO) -> None:
-    # Quoted throughout, so that a reader that splits at semicolons finds no cell inside a text.
-    writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-    empty = dict.fromkeys(name for record in records for name in record)
-    for number, row in enumerate(map(_joined, (empty | record for record in records), results)):
-        if number == 0:
-            writer.writerow(map(csv_cell, row))
-        writer.writerow(as_text(c) if isinstance(c, bool) else csv_cell(c) for c in row.values())
+    if isinstance(task, WritingTask):
+        return [{"prediction": written.text, CUT: written.cut} for written in task.write(batch)]
+    return task.predict(batch)

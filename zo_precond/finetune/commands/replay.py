@@ -11,9 +11,10 @@ from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import STEP_LOG
 from zo_precond.finetune.outputs.progress import make_bar
+from zo_precond.finetune.outputs.saved_model import follow_umask, prepare_folder
 from zo_precond.optim.steplog import StepLogError, replay
 from zo_precond.optim.steplog.rebuild import choose_step
-from zo_precond.optim.steplog.records import read_log
+from zo_precond.optim.steplog.records import Contents, read_log
 from zo_precond.settings.errors import UserError
 from zo_precond.settings.paths import missing_file
 
@@ -40,49 +41,55 @@ def replay_run(
     path = path / STEP_LOG if path.is_dir() else path
     if not path.exists():
         raise missing_file(path, "The step log")
-    if output.exists() and (not output.is_dir() or any(output.iterdir())):
-        raise UserError(f"{output} exists and is not an empty folder. Choose another --output.")
+    prepare_folder(output)
+    model: dict[str, object] = {"trust_remote_code": trust_remote_code, "device": device}
+    if base is not None:
+        model |= {"name": os.path.expanduser(base), "revision": None}
 
     try:
         contents = read_log(path)
-        total = choose_step(contents, path, step)
-        if contents.probes_rows:
-            from zo_precond.finetune.commands.repeat import repeat_run
-            from zo_precond.finetune.training.finish import save_model
-
-            model: dict[str, object] = {"trust_remote_code": trust_remote_code, "device": device}
-            if base is not None:
-                model |= {"name": os.path.expanduser(base), "revision": None}
-            job = repeat_run(path, contents, total, model)
-            with files.writing(output):
-                output.parent.mkdir(parents=True, exist_ok=True)
-            save_model(job, output)
-            job.processes.leave()
-            return total
-        model_config, task_config, seed = _read_base(contents.header["metadata"], path)
-        model_config.trust_remote_code = trust_remote_code
-        if base is not None:
-            model_config.name, model_config.revision = os.path.expanduser(base), None
-
-        from zo_precond.finetune.models import load_model
-        from zo_precond.finetune.tasks.endings import stop_at_learned_end
-        from zo_precond.finetune.training.device import choose_device
-
-        chosen = choose_device(device, "--device")
-        try:
-            loaded = load_model(model_config, task_config, seed=seed, device=chosen)
-        except UserError as error:
-            raise UserError(f"{error} For a replay, name the base model with --base.") from None
-        with make_bar("Replaying", "step", total=total, passing=True) as bar:
-            step = replay(loaded.model, path, step, on_progress=bar.update)
+        rebuild = _train_again if contents.probes_rows else _apply_log
+        return rebuild(path, contents, step, model, output)
     except StepLogError as error:
         raise UserError(str(error)) from None
 
+
+def _train_again(
+    log: Path, contents: Contents, step: int | None, model: dict[str, object], output: Path
+) -> int:
+    step = choose_step(contents, log, step)
+
+    from zo_precond.finetune.commands.repeat import repeat_run
+    from zo_precond.finetune.training.finish import save_model
+
+    job = repeat_run(log, contents, step, model)
+    save_model(job, output)
+    job.processes.leave()
+    return step
+
+
+def _apply_log(
+    log: Path, contents: Contents, step: int | None, model: dict[str, object], output: Path
+) -> int:
+    total = choose_step(contents, log, step)
+    model_config, task_config, seed = _read_base(contents.header["metadata"], log)
+    model_config = model_config.model_copy(update=model)
+
+    from zo_precond.finetune.models import load_model
+    from zo_precond.finetune.tasks.endings import stop_at_learned_end
+    from zo_precond.finetune.training.device import choose_device
+
+    device = choose_device(model_config.device, "--device")
+    try:
+        loaded = load_model(model_config, task_config, seed=seed, device=device)
+    except UserError as error:
+        raise UserError(f"{error} For a replay, name the base model with --base.") from None
+    with make_bar("Replaying", "step", total=total, passing=True) as bar:
+        step = replay(loaded.model, log, step, on_progress=bar.update)
     stop_at_learned_end(task_config, loaded)
-    with files.writing(output):
-        output.parent.mkdir(parents=True, exist_ok=True)
     with files.atomic(output) as scratch:
         loaded.save(scratch)
+        follow_umask(scratch)
     return step
 
 

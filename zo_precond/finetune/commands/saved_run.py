@@ -1,22 +1,56 @@
-"""Point a command at the model that a run saved."""
+"""From what a command was given, a config or a run's folder, to its config."""
 
 import logging
 import os
+import shlex
 from collections.abc import Sequence
+from pathlib import Path
 
 from zo_precond.finetune.config import RunConfig, load_config
 from zo_precond.finetune.outputs import saved_model
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.records import DamagedError
 from zo_precond.settings.errors import UserError
+from zo_precond.settings.yaml_reader import read_yaml
 
 logger = logging.getLogger(__name__)
+
+
+def load_named_config(source: str | None, overrides: Sequence[str]) -> RunConfig:
+    """The config in a file. Where data or a run was named in its place, the error says so."""
+    try:
+        return load_config(source, overrides)
+    except UserError:
+        if source is None:
+            raise
+        if (config := RunFolder(source).config).is_file():
+            raise UserError(f"{source} is a folder. Name its config: {config}") from None
+        if not _is_data(Path(source).expanduser()):
+            raise
+        raise UserError(
+            f"{source} is data, not a config. Write a config for it with: "
+            f"zo-precond init {shlex.quote(source)} --output config.yaml"
+        ) from None
+
+
+def _is_data(path: Path) -> bool:
+    from zo_precond.finetune.data.compression import is_archive
+    from zo_precond.finetune.data.files import names_rows
+
+    if path.is_dir():
+        return any(names_rows(file.name) for file in path.glob("*"))
+    if not path.is_file() or not (names_rows(path.name) or is_archive(path)):
+        return False
+    try:  # A config may be saved as .json or .txt.
+        return not read_yaml(path).keys() & RunConfig.model_fields.keys()
+    except UserError:
+        return True
 
 
 def load_run_or_config(source: str | None, overrides: Sequence[str]) -> RunConfig:
     """The config in a file, or that of the run in a folder with the run's saved model in it."""
     if source is None or not os.path.isdir(os.path.expanduser(source)):
-        return load_config(source, overrides)
+        return load_named_config(source, overrides)
     folder = RunFolder(source)
     if not folder.config.exists():
         raise UserError(

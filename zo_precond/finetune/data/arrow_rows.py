@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -84,16 +84,31 @@ def _wanted(names: Sequence[str], request: Request) -> list[str]:
     return list(names) if request.keeps_records else needed
 
 
-def _class_names(schema: Any, name: str | None, labels: Iterable[str]) -> dict[Any, str]:
-    """A `ClassLabel`'s names by number, if the task's labels are its names and not its numbers."""
+def _class_names(schema: Any, name: str | None) -> dict[Any, str]:
+    """A `ClassLabel`'s names by number."""
     try:
         feature = json.loads(schema.metadata[b"huggingface"])["info"]["features"][name]
-        names = dict(enumerate(feature["names"]))
+        return dict(enumerate(feature["names"]))
     except (AttributeError, KeyError, TypeError, ValueError):
         return {}
+
+
+def _names_in_use(schema: Any, name: str | None, labels: Iterable[str]) -> dict[Any, str]:
+    """A `ClassLabel`'s names, if the task's labels are those and not its numbers."""
+    names = _class_names(schema, name)
     known = set(map(canonical_label, labels))
     by_number, by_name = (known & set(map(canonical_label, k)) for k in (names, names.values()))
     return names if len(by_name) > len(by_number) else {}
+
+
+def _survey(batch: dict[str, Any], schema: Any, request: Request, places: Iterator[int]) -> Rows:
+    classes = {name: _class_names(schema, name) for name in batch}
+    for cells in zip(*batch.values(), strict=True):
+        request.record = {
+            name: classes[name].get(cell, cell) if classes[name] else cell
+            for name, cell in zip(batch, cells, strict=True)
+        }
+        yield next(places), []
 
 
 def _rows(
@@ -105,11 +120,14 @@ def _rows(
     numbers = itertools.count(1) if places is None else iter(places)
     for batch in batches:
         absent = [None] * len(next(iter(batch.values())))
+        if request.is_survey:
+            yield from _survey(batch, schema, request, numbers)
+            continue
         columns = []
         for column, name in zip(request.columns, _source_names(list(batch), request), strict=True):
             cells = absent if name is None else batch[name]
             if column in request.labels and (
-                classes := _class_names(schema, name, request.labels[column])
+                classes := _names_in_use(schema, name, request.labels[column])
             ):
                 cells = [classes.get(cell, cell) for cell in cells]
             columns.append(cells)

@@ -42,6 +42,14 @@ def load_task_splits(
     return found, splits
 
 
+def settled_task(config: RunConfig) -> TaskConfig:
+    """Only the training rows can say whether a plain prompt is a message."""
+    if config.task.chat_format != "auto":
+        return config.task
+    may_stream = config.version > 1
+    return load_task_splits(config.task, config.data, config.train.seed, may_stream=may_stream)[0]
+
+
 def load_prompts(
     config: RunConfig, source: str | os.PathLike[str], options: DataConfig
 ) -> tuple[TaskConfig, Any]:
@@ -52,12 +60,7 @@ def load_prompts(
         extra = ["id", *task.columns(), *task.optional_columns()]
         return load_rows(source, columns, options, optional=extra, keep_records=True)
 
-    task = config.task
-    if task.chat_format == "auto":
-        # Only the training rows can say whether a plain prompt is a message.
-        task, _ = load_task_splits(
-            task, config.data, config.train.seed, may_stream=config.version > 1
-        )
+    task = settled_task(config)
     others = [{"chat_format": name, "messages_column": None} for name in _PROMPT_FORMATS]
     candidates = [task.model_copy(update=other) for other in others if task.is_chat]
     task, rows = _first_that_loads([task, *candidates], load)

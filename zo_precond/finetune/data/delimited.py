@@ -1,7 +1,8 @@
 """CSV and TSV."""
 
 import csv
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from zo_precond.finetune.data.decoding import TextFile
 from zo_precond.finetune.data.request import Request, Rows
 from zo_precond.finetune.data.tables import HEADER_SEARCH_ROWS, PADDING, choose_header, table_rows
 
+_DELIMITERS = "\t,;|"
 _NO_DELIMITER = "\x1f"
 
 
@@ -34,7 +36,12 @@ def read_delimited(file: TextFile, request: Request) -> Rows:
 
 def _find_header(file: TextFile, request: Request) -> Header | None:
     lines = list(islice(file.lines(), HEADER_SEARCH_ROWS))
-    readings = (_read_as_header(lines, start, request) for start in range(len(lines)))
+    delimiters = request.options.delimiter or _DELIMITERS
+    if request.is_survey:
+        delimiters = request.options.delimiter or _steadiest_delimiter(lines)
+        readings: Iterable[Header | None] = _rows(lines, delimiters)
+    else:
+        readings = (_read_as_header(lines, at, delimiters, request) for at in range(len(lines)))
     candidates = [header for header in readings if header and "".join(header.cells).strip(PADDING)]
     if not candidates:
         return None
@@ -43,10 +50,35 @@ def _find_header(file: TextFile, request: Request) -> Header | None:
     return best._replace(delimiter=_NO_DELIMITER) if len(best.cells) == 1 else best
 
 
-def _read_as_header(lines: list[str], start: int, request: Request) -> Header | None:
+def _rows(lines: list[str], delimiter: str) -> Iterator[Header]:
+    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    with suppress(csv.Error):
+        for cells in reader:
+            yield Header(cells, delimiter, start, reader.line_num)
+            start = reader.line_num + 1
+
+
+def _steadiest_delimiter(lines: list[str]) -> str:
+    """The one that cuts the most rows into as many cells, if it does so for most of them."""
+
+    def steadiness(delimiter: str) -> tuple[float, int]:
+        widths = [len(row.cells) for row in _rows(lines, delimiter) if row.cells]
+        counts = Counter(width for width in widths if width > 1)
+        width, count = counts.most_common(1)[0] if counts else (0, 0)
+        # Rows may leave out their last cells, but then the first row has them all.
+        is_table = count > 0.7 * len(widths) or (widths and widths[0] == max(widths) > 1)
+        return (count / len(widths), width) if is_table else (0, 0)
+
+    best = max(_DELIMITERS, key=steadiness)
+    return best if steadiness(best)[0] else _NO_DELIMITER
+
+
+def _read_as_header(
+    lines: list[str], start: int, delimiters: str, request: Request
+) -> Header | None:
     """The row at `start`, under the delimiter that gives the most of the columns asked for."""
     readings = []
-    for delimiter in request.options.delimiter or "\t,;|":
+    for delimiter in delimiters:
         reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
         with suppress(csv.Error):
             readings.append(Header(next(reader), delimiter, start + 1, start + reader.line_num))

@@ -35,6 +35,11 @@ _BY_EXTENSION = {
 _UNREADABLE = (".xls", ".xlsb", ".ods", ".numbers", ".7z", ".rar", ".zip", ".avro", ".orc")
 
 
+def names_rows(name: str) -> bool:
+    """Whether a file's name says that it holds rows."""
+    return extension(name) in (*_BY_EXTENSION, *_UNREADABLE)
+
+
 def read_file(path: Path, request: Request) -> Rows:
     try:
         yield from _read(path, request)
@@ -48,7 +53,7 @@ def reason_to_pass_over(path: Path, request: Request) -> str | None:
     suffix = extension(path.name)
     if path.is_file() and not path.stat().st_size:
         return "it is empty"
-    if suffix not in (*_BY_EXTENSION, *_UNREADABLE) and not request.options.format:
+    if not names_rows(path.name) and not request.options.format:
         return "its extension names no known format (see data.format)"
     if suffix in (".txt", ".text", ".md") and len(request.required) > 1:
         trial = replace(request, notes=[], skipped={})
@@ -100,5 +105,8 @@ def _format(path: Path, request: Request) -> str:
 
 def _is_table(file: TextFile, request: Request) -> bool:
     """Excel saves tab-separated tables as .txt."""
+    if request.is_survey:
+        rows = [line.strip().split("\t") for line in islice(file.lines(), 20) if line.strip()]
+        return sum(len(row) > 1 for row in rows) > 0.7 * len(rows)
     cells = "".join(islice(file.lines(), 1)).split("\t")
     return len(request.required) > 1 or (len(cells) > 1 and request.count_present(cells) == 1)

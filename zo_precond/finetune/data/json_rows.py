@@ -23,10 +23,12 @@ def read_json(file: TextFile, request: Request, *, document: bool) -> Rows:
     keys: list[str | None] = []
     with file.open() as text:
         for place, row in _values(JsonStream(text, request), request, document):
-            if isinstance(row, str) and len(request.required) == 1:
-                row = {request.required[0]: row}
+            if isinstance(row, str) and len(request.required) <= 1:
+                row = {request.sole_column: row}
             if not isinstance(row, dict):
-                example = json.dumps(dict.fromkeys(request.required, "…"), ensure_ascii=False)
+                example = json.dumps(
+                    dict.fromkeys(request.required or ["text"], "…"), ensure_ascii=False
+                )
                 raise request.error(place, f"a row must be a JSON object, such as {example}.")
             if row and tuple(row) != layout:
                 layout = tuple(row)
@@ -83,7 +85,8 @@ def _enter_wrapper(stream: JsonStream, request: Request) -> bool:
         keys = list(outer)
     except (ValueError, RecursionError):  # longer than the buffer: go by its first keys
         keys = [key[1:-1] for key in re.findall(rf"({_STRING})\s*:", match[0])]
-    if request.count_present(keys):
+    is_conversation = request.is_survey and {"messages", "conversations"}.intersection(keys)
+    if request.count_present(keys) or is_conversation:
         return False
     stream.advance_to(match.end())
     return True

@@ -2,19 +2,32 @@
 
 import json
 import os
+import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.chat_formats import load_prompts
+from zo_precond.finetune.data.cells import clean_rows
+from zo_precond.finetune.data.chat_formats import load_prompts, settled_task
 from zo_precond.finetune.data.compression import extension
-from zo_precond.finetune.data.reader import RECORD
+from zo_precond.finetune.data.reader import RECORD, Reader
 from zo_precond.finetune.data.rows import each_row
+from zo_precond.finetune.data.store import write_rows
 from zo_precond.settings.errors import UserError
 from zo_precond.settings.overrides import parse_override
+
+
+class Sheet(NamedTuple):
+    """Where rows lie in a workbook."""
+
+    path: Path
+    title: str
+    header_row: int
+    rows: list[int]
 
 
 @dataclass(frozen=True)
@@ -24,6 +37,24 @@ class Records:
     rows: Any
     task_columns: Sequence[str]
     """Columns to add under the task's name, where the user's name for them is another."""
+    source: Path
+    reader: Reader
+    skipped: frozenset[int]
+    """The indices of the rows that get no prediction, since a cell that it needs is empty."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def sheet(self) -> Sheet | None:
+        """Where the rows lie, if they are from one workbook."""
+        if self.source.suffix.lower() not in (".xlsx", ".xlsm") or not zipfile.is_zipfile(
+            self.source
+        ):
+            return None
+        from zo_precond.finetune.data.workbook import locate_table
+
+        title, header = locate_table(self.source, self.reader.request(str(self.source)))
+        return Sheet(self.source, title, header, self.rows.origins.places.tolist())
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for row in each_row(self.rows):
@@ -38,19 +69,55 @@ def load_input(
 
     How the training file was saved is tried only if `source` cannot be read by itself.
     """
-    options = _own_options(config.data, os.fspath(source), overrides)
+    data = config.data
+    # The user's sheet comes back whole, with a gap where there is nothing to predict from.
+    leaves_gaps = config.version > 1 and data.incomplete_rows == "skip"
+    if leaves_gaps:
+        data = data.model_copy(update={"incomplete_rows": "keep"})
+    options = _own_options(data, os.fspath(source), overrides)
     try:
         task, rows = load_prompts(config, source, options)
     except UserError as error:
-        if options == config.data:
+        if options == data:
             raise
         try:
-            task, rows = load_prompts(config, source, config.data)
+            options = data
+            task, rows = load_prompts(config, source, options)
         except UserError:
             raise error from None
     # Programs that read the output of a version 1 config look for the task's names.
     task_columns = ["id", *task.columns()] if config.version == 1 else []
-    return task, rows.remove_columns(RECORD), Records(rows, task_columns)
+    inputs, needed = rows.remove_columns(RECORD), task.input_columns()
+    skipped = _incomplete(inputs, needed) if leaves_gaps else frozenset()
+    records = Records(
+        rows, task_columns, Path(source).expanduser(), Reader(options, needed), skipped
+    )
+    if skipped:
+        inputs = inputs.select([index for index in range(len(rows)) if index not in skipped])
+    return task, inputs, records
+
+
+def load_texts(config: RunConfig, texts: Sequence[str]) -> tuple[TaskConfig, Any]:
+    """The task, and one row with a text for each column that it reads, or a user's message."""
+    task = settled_task(config)
+    if task.is_chat:
+        task = task.model_copy(update={"chat_format": "prompt_completion", "messages_column": None})
+    columns = task.input_columns()
+    if len(texts) != len(columns):
+        raise UserError(
+            f"This model reads {', '.join(map(repr, columns))}. Give --text once for each, in "
+            "that order."
+        )
+    if not any(text.strip() for text in texts):
+        raise UserError("--text is empty.")
+    request = Reader(config.data, columns).request("--text")
+    rows = clean_rows(iter([(1, list(texts))]), request)
+    return task, write_rows((values for _, values in rows), columns).dataset()
+
+
+def _incomplete(rows: Any, needed: Sequence[str]) -> frozenset[int]:
+    numbered = enumerate(each_row(rows))
+    return frozenset(index for index, row in numbered if any(row[name] == "" for name in needed))
 
 
 def _own_options(data: DataConfig, source: str, overrides: Sequence[str]) -> DataConfig:

@@ -7,14 +7,14 @@ from zo_precond.finetune.data.request import Request, Rows
 
 
 def read_text(file: TextFile, request: Request) -> Rows:
-    if len(request.required) != 1:
+    if len(request.required) > 1:
         raise request.error(
             None,
             f"plain text has one column, but the task needs {', '.join(request.required)}. "
             "Use a table with a header, or JSON Lines.",
         )
     for place, text in _texts(file, request):
-        request.record = {request.required[0]: text}
+        request.record = {request.sole_column: text}
         yield place, [text, *[None] * len(request.optional)]
 
 

@@ -48,6 +48,16 @@ class Request:
     def columns(self) -> list[str]:
         return [*self.required, *self.optional]
 
+    @property
+    def is_survey(self) -> bool:
+        """Whether no column is asked for, so that the source's shape must show what it holds."""
+        return not self.required
+
+    @property
+    def sole_column(self) -> str:
+        """The name of the column in a source that has bare texts for rows."""
+        return "text" if self.is_survey else self.required[0]
+
     def skip(self, kind: str, place: int) -> None:
         count, first = self.skipped.get(kind, (0, place))
         self.skipped[kind] = (count + 1, first)

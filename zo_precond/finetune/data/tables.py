@@ -1,5 +1,6 @@
 """What delimited files and workbooks share: a header, then rows of cells."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import count, zip_longest
@@ -15,6 +16,8 @@ _fold = lru_cache(maxsize=1024)(fold)  # Short cells are mostly the same few lab
 
 def choose_header(rows: Sequence[Sequence[str]], request: Request) -> int:
     """Which of a table's first non-blank rows is its header: the first with the most columns."""
+    if request.is_survey:
+        return _first_full_row(rows)
     present = [request.count_present(row) for row in rows]
     widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
     best = present.index(max(present))
@@ -27,6 +30,20 @@ def choose_header(rows: Sequence[Sequence[str]], request: Request) -> int:
     ):
         return below
     return best
+
+
+def _first_full_row(rows: Sequence[Sequence[str]]) -> int:
+    """The first row that spans the table and could name its columns. A title is narrower."""
+    widths = [max((i for i, c in enumerate(row, 1) if c.strip()), default=0) for row in rows]
+    usual = max(Counter(widths).items(), key=lambda item: item[::-1])[0]
+    full = [i for i, width in enumerate(widths) if width >= usual]
+    # Above a narrow table, a line such as "Exported, 2024-05-01" is as wide as the header.
+    named = (i for i in full[:3] if all(map(_could_be_name, rows[i])))
+    return next(named, full[0])
+
+
+def _could_be_name(cell: str) -> bool:
+    return not cell.strip() or any(map(str.isalpha, cell))
 
 
 def table_rows(
@@ -89,10 +106,14 @@ class _Layout:
 
     def record(self, cells: Sequence[str]) -> dict[str, str]:
         record: dict[str, str] = {}
+        taken: set[str] = set()
         for name, cell in zip_longest(self.names, cells, fillvalue=""):
-            if name or cell:
+            is_kept = name or cell
+            if name in taken:
                 others = (f"{name}_{number}" for number in count(2))
-                if name in record:
-                    name = next(n for n in others if n not in record and n not in self.names)
+                name = next(n for n in others if n not in taken and n not in self.names)
+            # An empty cell takes its name too, so that a column has the same one in every row.
+            taken.add(name)
+            if is_kept:
                 record[name] = cell
         return record

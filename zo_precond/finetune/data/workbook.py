@@ -18,6 +18,7 @@ from zo_precond.finetune.data.tables import HEADER_SEARCH_ROWS, choose_header, t
 from zo_precond.settings.errors import suggest
 
 MAX_UNPACKED_BYTES = 1 << 30
+_ROWS_TO_COMPARE = 2000
 
 
 def read_workbook(path: Path, request: Request) -> Rows:
@@ -39,6 +40,13 @@ def read_workbook(path: Path, request: Request) -> Rows:
         raise request.error(None, problem) from None
 
 
+def locate_table(path: Path, request: Request) -> tuple[str, int]:
+    """The title of the sheet that `read_workbook` reads, and the number of its header's row."""
+    with path.open("rb") as file:
+        sheet = _choose_sheet(_open(file, request).worksheets, request)
+        return sheet.title, _header(sheet, request)[0]
+
+
 def _open(file: Any, request: Request) -> Any:
     if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > MAX_UNPACKED_BYTES:
         raise request.error(None, "the workbook unpacks to more than 1 GiB. Save it as CSV.")
@@ -56,6 +64,8 @@ def _choose_sheet(sheets: list[Any], request: Request) -> Any:
         hint = suggest(name, (sheet.title for sheet in sheets))
         raise request.error(None, f"there is no sheet {name!r} (data.sheet). {hint}")
     sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    if request.is_survey:
+        return max(sheets, key=_count_rows)
     present = [request.count_present(_header(sheet, request)[1]) for sheet in sheets]
     whole = [s.title for s, n in zip(sheets, present, strict=True) if n == len(request.required)]
     if len(whole) > 1:
@@ -65,6 +75,10 @@ def _choose_sheet(sheets: list[Any], request: Request) -> Any:
             "Choose one with data.sheet.",
         )
     return sheets[present.index(max(present))]
+
+
+def _count_rows(sheet: Any) -> int:
+    return sum(any(cells) for _, cells in islice(_cells(sheet), _ROWS_TO_COMPARE))
 
 
 def _header(sheet: Any, request: Request) -> tuple[int, list[str]]:

@@ -1,4 +1,4 @@
-"""The files of a saved model: who may read them, and whether they are still whole."""
+"""A saved model's folder: room for it, who may read it, and whether it is still whole."""
 
 import json
 from collections.abc import Mapping
@@ -8,9 +8,18 @@ from pathlib import Path
 from safetensors import SafetensorError, safe_open
 
 from zo_precond.finetune.outputs import files
+from zo_precond.settings.errors import UserError
 
 # A model loads without these.
 _OPTIONAL = ("README.md", "base_fingerprint.json")
+
+
+def prepare_folder(output: Path) -> None:
+    """See that a command can save a model as `output`, before it spends time on one."""
+    if output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise UserError(f"{output} exists and is not an empty folder. Choose another --output.")
+    with files.writing(output):
+        output.parent.mkdir(parents=True, exist_ok=True)
 
 
 def follow_umask(model: Path) -> None:

@@ -6,6 +6,9 @@ from typing import Any
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
+# What XML cannot hold, and an underscore that a workbook would take for the start of an escape.
+_NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9a-fA-F]{4}_)")
+_FIRST_ROUNDED = 10**15
 
 
 def csv_cell(value: Any) -> Any:
@@ -15,3 +18,20 @@ def csv_cell(value: Any) -> Any:
     if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
         return f"'{value}"
     return value
+
+
+def xlsx_value(value: Any) -> Any:
+    """What a workbook stores for `value`. A number that it would round becomes text."""
+    if isinstance(value, list | dict) or (isinstance(value, int) and abs(value) >= _FIRST_ROUNDED):
+        value = json.dumps(value, ensure_ascii=False)
+    if isinstance(value, str):
+        return _NEEDS_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", value)
+    return value
+
+
+def fill_xlsx_cell(cell: Any, value: Any) -> Any:
+    """Give an openpyxl cell its value. Left to itself, it would take `=1+1` for a formula."""
+    cell.value = value = xlsx_value(value)
+    if isinstance(value, str):
+        cell.data_type = "s"
+    return cell

@@ -1,0 +1,46 @@
+"""Warnings and notes, as the command shows them."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+
+def show(text: str) -> None:
+    """Print a user's or a model's text, also on a terminal that lacks some of its characters."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def is_main_process() -> bool:
+    return os.environ.get("RANK", "0") == "0"
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _note(record.getMessage(), is_warning=record.levelno >= logging.WARNING)
+
+
+def _note(message: object, *_: object, is_warning: bool = True, **__: object) -> None:
+    if is_main_process():
+        tqdm.write(f"Warning: {message}" if is_warning else str(message), file=sys.stderr)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show warnings once for the job, with no source lines, and above any progress bar."""
+    logger, handler = logging.getLogger("zo_precond"), _Notes()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _note
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

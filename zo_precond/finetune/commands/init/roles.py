@@ -1,0 +1,259 @@
+"""Work out the task, and the part that each column plays in it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from zo_precond.finetune.commands.init.columns import MAX_LABELS, Column, called, find
+from zo_precond.finetune.commands.init.options import Options
+from zo_precond.finetune.config.task import CHAT_COLUMNS, TaskConfig
+from zo_precond.finetune.data.conversations import read_conversation
+from zo_precond.finetune.data.labels import canonical_label
+from zo_precond.finetune.data.row_error import RowError
+from zo_precond.settings.errors import UserError, shorten
+
+# What people call such columns, the surest name first.
+_LABELS = ("label", "labels", "class", "category", "target", "intent", "sentiment", "topic")
+_REPLIES = ("completion", "response", "reply", "output", "answer", "answers", "summary", "target")
+_KEYS = ("label", "answer", "answer_key", "correct", "gold", "target", "idx", "index")
+_PROMPTS = ("prompt", "instruction", "question", "query", "input", "problem")
+_PASSAGES = ("context", "passage", "paragraph", "article", "document")
+_TEXTS = ("text", "sentence", "message", "body", "content", "review", "comment", "description")
+_BESIDE_TEXT = ("title", "subject", "premise", "hypothesis")
+_CHOICE_LISTS = ("choices", "options", "endings", "candidates")
+_CHOICE = re.compile(r"(choice|option|opt|ending|answer|sol|solution)_?([0-9]|[a-h])|[a-h]")
+
+
+@dataclass
+class Roles:
+    task: str
+    texts: list[Column]
+    """What the model reads."""
+    target: Column | None = None
+    """The label, the answer or the reply."""
+    choices: list[Column] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    """Each says what may be wrong, and which flag corrects it."""
+
+
+def guess_roles(columns: Sequence[Column], options: Options) -> Roles:
+    guesser = _Guesser(columns, options)
+    task = options.task or guesser.task()
+    if task == "reward" and not options.reward:
+        raise UserError(
+            "The data holds prompts with no replies or labels to learn. To train on a reward, add "
+            "--reward with a function (file.py:function) or a model on the hub that scores a text. "
+            "To learn the text itself, add --task language_modeling."
+        )
+    if options.reward and task != "reward":
+        raise UserError(f"--reward is for --task reward, not {task}. Remove one of them.")
+    if options.choice_columns and task != "multiple_choice":
+        raise UserError(f"--choice-column is for --task multiple_choice, not {task}.")
+    if options.label_words and task != "classification":
+        raise UserError(f"--label-word is for --task classification, not {task}.")
+    if options.label_column and task in ("reward", "language_modeling"):
+        raise UserError(f"The task {task} has no use for --label-column. Remove it.")
+    roles: Roles = getattr(guesser, task)()
+    roles.doubts = guesser.doubts
+    return roles
+
+
+class _Guesser:
+    """`task` names the likeliest task, and the method of that name finds its columns."""
+
+    def __init__(self, columns: Sequence[Column], options: Options) -> None:
+        self.all, self.options = columns, options
+        self.doubts: list[str] = []
+        self.texts = [find(columns, name, "--text-column") for name in options.text_columns]
+        self.choices = [find(columns, name, "--choice-column") for name in options.choice_columns]
+        name = options.label_column
+        self.target = find(columns, name, "--label-column") if name else None
+        if self.target in (*self.texts, *self.choices):
+            raise UserError(f"The model would read its answer: {name!r} is given twice.")
+        self.free = [c for c in columns if c not in (*self.texts, *self.choices, self.target)]
+
+    def task(self) -> str:
+        if self.options.reward:
+            return "reward"
+        if self.choices:
+            return "multiple_choice"
+        if messages := self._messages():
+            return "chat" if self._reply() or _has_replies(messages) else "reward"
+        if not (self.texts or self.target) and self._standard_columns():
+            return "chat" if self._standard_columns()[0].key == "instruction" else "completion"
+        if self._choices() and self._key():
+            return "multiple_choice"
+        reply = self._reply()
+        if self.options.label_words or (reply and reply.is_labels and not reply.is_prose):
+            return "classification"
+        if self.target:
+            is_named = self.target.is_called(_LABELS) and self.target.could_be_labels
+            if self.target.is_labels or is_named:
+                return "classification"
+        elif (label := called(self.free, _LABELS)) and label is not reply and not reply:
+            return "classification"
+        if reply:
+            has_passage = called(self.texts or self.free, _PASSAGES)
+            is_question = has_passage and called(self.texts or self.free, ["question"])
+            return "question_answering" if is_question or reply.is_nested else "completion"
+        return self._task_by_cells()
+
+    def _task_by_cells(self) -> str:
+        """For columns whose names say nothing of what is to be learned."""
+        if self._label_candidates() and (self.texts or len(self.free) > 1):
+            self.doubts.append("No column is named as a label. For another task, add --task.")
+            return "classification"
+        prose = self.texts or [column for column in self.free if column.is_prose]
+        if called(self.texts or self.free, _PROMPTS) and len(prose) < 2:
+            return "reward"
+        if len(prose) == 2 and not self.texts and not called(prose, _BESIDE_TEXT):
+            self.doubts.append("No column is named as a reply. For another task, add --task.")
+            return "completion"
+        if len(self.all) > 1:
+            self.doubts.append("No label or reply was found. Name one with --label-column.")
+        return "language_modeling"
+
+    def classification(self) -> Roles:
+        candidates = self._label_candidates()
+        label = self.target or called(self.free, (*_LABELS, *_REPLIES))
+        label = label or self._require(candidates[-1:], "labels", "--label-column")[0]
+        if not self.target and (others := [c for c in candidates if c is not label]):
+            self.doubts.append(f"The labels might be in {_listed(others)}: see --label-column.")
+        if not label.could_be_labels and len(label.labels) > 1:
+            raise UserError(
+                f"The column {label.name!r} does not hold classes, which are at most {MAX_LABELS} "
+                f"short values, one in a row. It has {len(label.labels):,} values or more, such as "
+                f"{shorten(label.texts[0])!r}. Name another with --label-column, or learn to write "
+                "it with --task completion."
+            )
+        if canonical_label(label.name) in label.labels and not label.is_called(_LABELS):
+            raise UserError(
+                f"The table seems to have no header: {label.name!r} is both a column's name and "
+                "one of its values. Add a first row that names the columns."
+            )
+        return Roles("classification", self._inputs([label]), label)
+
+    def multiple_choice(self) -> Roles:
+        choices = self._require(self._choices(), "choices", "--choice-column")
+        key = self._require([self._key()], "the right choice", "--label-column")[0]
+        rest = [c for c in self.free if c not in (*choices, key)]
+        texts = self.texts or [c for c in rest if c.is_prose or c.is_called(_PROMPTS)]
+        return Roles("multiple_choice", self._require(texts, "text", "--text-column"), key, choices)
+
+    def question_answering(self) -> Roles:
+        answer = self._require([self._reply()], "answers", "--label-column")[0]
+        rest = [column for column in self.free if column is not answer]
+        named = [c for c in (called(rest, _PASSAGES), called(rest, _PROMPTS)) if c]
+        return Roles("question_answering", self.texts or named or self._inputs([answer]), answer)
+
+    def completion(self) -> Roles:
+        if not (self.texts or self.target) and (standard := self._standard_columns()):
+            extra = [c for c in self.free if (standard[0].key, c.key) == ("instruction", "input")]
+            return Roles("completion", [standard[0], *extra], standard[1])
+        prose = [column for column in self.free if column.is_prose]
+        reply = self._require([self._reply(), *prose[-1:]], "replies", "--label-column")[0]
+        return Roles("completion", self._inputs([reply]), reply)
+
+    def chat(self) -> Roles:
+        if messages := self._messages():
+            is_whole = not self.target and messages.key != "prompt" and _has_replies(messages)
+            return Roles("chat", [messages], None if is_whole else self._reply())
+        roles = self.completion()
+        return Roles("chat", roles.texts, roles.target)
+
+    def language_modeling(self) -> Roles:
+        return Roles("language_modeling", self.texts or self._main_text(_TEXTS))
+
+    def reward(self) -> Roles:
+        if messages := self._messages():
+            return Roles("reward", [messages])
+        return Roles("reward", self.texts or self._main_text((*_PROMPTS, *_TEXTS)))
+
+    def _standard_columns(self) -> list[Column]:
+        """A prompt and a reply under names that `train` knows by itself."""
+        by_key = {column.key: column for column in self.free}
+        pairs = (names for names in CHAT_COLUMNS.values() if len(names) == 2)
+        return next(([by_key[n] for n in pair] for pair in pairs if by_key.keys() >= {*pair}), [])
+
+    def _messages(self) -> Column | None:
+        found = [column for column in self.texts or self.free if column.is_messages]
+        return called(found, ("messages", "conversations", "prompt")) or next(iter(found), None)
+
+    def _reply(self) -> Column | None:
+        return self.target or called(self.free, _REPLIES)
+
+    def _choices(self) -> list[Column]:
+        if self.choices:
+            return self.choices
+        lists = [column for column in self.free if column.is_choices]
+        if listed := called(lists, _CHOICE_LISTS):
+            return [listed]
+        numbered = [column for column in self.free if _CHOICE.fullmatch(column.key)]
+        # Two columns called A and B are more often a pair of texts.
+        is_pair = len(numbered) == 2 and len(numbered[0].key) == 1
+        if len(numbered) > 1 and not is_pair:
+            return sorted(numbered, key=lambda column: column.key)
+        return lists[:1] if self.options.task else []
+
+    def _key(self) -> Column | None:
+        rest = [c for c in self.free if c not in self._choices() and not c.is_nested]
+        return self.target or called(rest, _KEYS)
+
+    def _label_candidates(self) -> list[Column]:
+        """Columns in which a few values recur. In a small file a few texts may recur too."""
+        texts = (*_TEXTS, *_PROMPTS, *_PASSAGES)
+        found = [c for c in self.free if c.is_labels and not (c.is_prose and c.is_called(texts))]
+        return [column for column in found if not column.is_prose] or found
+
+    def _inputs(self, taken: Sequence[Column]) -> list[Column]:
+        """The columns of text. If some are named as such, the others are left out."""
+        if self.texts:
+            return self.texts
+        rest = [column for column in self.free if column not in taken and not column.is_nested]
+        names = (*_TEXTS, *_PROMPTS, *_PASSAGES, *_BESIDE_TEXT)
+        prose = [column for column in rest if column.is_prose]
+        named = [c for c in rest if c.is_called(names) and (c.is_prose or c.is_wordy)]
+        # A column that restates the label, such as `label_text`, would give the answer away.
+        named, prose = ([c for c in cs if not c.is_labels] or cs for cs in (named, prose))
+        if not any(column.is_prose for column in named):
+            named = [column for column in rest if column in (*named, *prose)]
+        longest = sorted((c for c in rest if c.is_wordy), key=lambda c: c.length)[-1:]
+        chosen = self._require(named or longest, "text", "--text-column")
+        if unused := [column for column in prose if column not in chosen]:
+            self.doubts.append(f"The model will not read {_listed(unused)}: see --text-column.")
+        elif len(chosen) > 1:
+            self.doubts.append("New rows will need each column of text: see --text-column.")
+        elif not chosen[0].is_prose:
+            self.doubts.append(f"{_listed(chosen)} has very short texts: see --text-column.")
+        return chosen
+
+    def _main_text(self, names: Sequence[str]) -> list[Column]:
+        plain = [column for column in self.free if column.is_prose or column.is_wordy]
+        longest = max(plain, key=lambda column: column.length, default=None)
+        return self._require([called(self.free, names), longest], "text", "--text-column")[:1]
+
+    def _require(self, found: Sequence[Column | None], what: str, flag: str) -> list[Column]:
+        if columns := [column for column in found if column]:
+            return columns
+        raise UserError(
+            f"No column of {what} was found among {_listed(self.all)}. Name it with {flag}, or "
+            "choose another task with --task."
+        )
+
+
+def _has_replies(messages: Column) -> bool:
+    """Whether most conversations end with a reply, as those to learn from do."""
+    task = TaskConfig(kind="completion", messages_column="messages", chat_format="messages")
+
+    def has_reply(cell: object) -> bool:
+        try:
+            return bool(read_conversation(task, {"messages": cell}, labelled=True).replies)
+        except RowError:
+            return False
+
+    return sum(map(has_reply, messages.cells)) > len(messages.cells) / 4
+
+
+def _listed(columns: Sequence[Column]) -> str:
+    names = [repr(shorten(column.name, 40)) for column in columns[:10]]
+    return ", ".join(names) + ", …" * (len(columns) > 10)
