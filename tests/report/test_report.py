@@ -123,3 +123,52 @@ def test_what_cannot_be_read_is_named(run):
     (run / "metrics.jsonl").write_text("nonsense\n")
     with pytest.raises(UserError, match="line 1 is damaged"):
         write_report(run)
+
+
+def write_inspection(folder, **parts):
+    empty = {"version": 1, "before": [], "after": [], "confusion": []}
+    (folder / "inspection.json").write_text(json.dumps(empty | parts))
+
+
+def cells(*triples):
+    return [dict(zip(("label", "prediction", "rows"), cell, strict=True)) for cell in triples]
+
+
+def test_each_class_has_its_precision_and_recall(run):
+    write_inspection(run, confusion=cells(("a", "a", 3), ("a", "b", 1), (MARKUP, "a", 2)))
+    page = Page(write_report(run))
+    assert "a 4 60.0% 75.0% 66.7%" in page.text
+    assert f"{MARKUP} 2 – 0.0% 0.0% b 0 0.0% – 0.0%" in page.text
+    assert f"a {MARKUP} b a 3 0 1 {MARKUP} 2 0 0 b 0 0 0" in page.text
+    assert "script" not in {tag for tag, _ in page.tags}
+
+
+def test_too_many_classes_for_a_matrix_give_the_commonest_mistakes(run):
+    write_inspection(run, confusion=cells(*((f"c{i}", f"c{i // 2}", i + 1) for i in range(200))))
+    page = write_report(run)
+    assert "Rows c199 c99 200 c198 c99 199" in Page(page).text
+    assert page.stat().st_size < 50_000
+
+
+def test_a_reward_leads_and_its_generations_stay_text(run):
+    initial = {"length": 9.0, "reward/brief": 0.0, "reward": 0.25}
+    final = {"length": 4.0, "reward/brief": 0.5, "reward": 0.75}
+    summary = SUMMARY | {"objective": "reward", "initial": initial, "final": final}
+    (run / "summary.json").write_text(json.dumps(summary))
+    steps = [{"step": i, "forward_passes": 5 * i, "loss": -6.0 - i} for i in (1, 2)]
+    write_metrics(run, [{"step": 0, "forward_passes": 0, "validation": initial}, *steps])
+    before = {"prompt": MARKUP, "text": MARKUP, "tokens": 9, "cut": True, "reward": 0.25}
+    after = before | {"text": "Yes.", "tokens": 2, "cut": False, "reward": 0.0}
+    write_inspection(run, before=[before], after=[after])
+    page = Page(write_report(run))
+    assert re.search(
+        r"Change reward 0.25.*better reward/brief.*length.* -5.0000 Progress", page.text
+    )
+    assert re.search(r"Training reward 7\.0 .* 8\.0 .*Validation reward ", page.text)
+    assert "loss" not in page.text
+    assert f"Before · reward 0.2500 · 9 tokens, cut off at the limit {MARKUP}" in page.text
+    assert "After · reward 0.0000 · 2 tokens Yes." in page.text
+    assert "script" not in {tag for tag, _ in page.tags}
+
+    write_inspection(run, after=[after])
+    assert "Before Not recorded." in Page(write_report(run)).text

@@ -100,7 +100,9 @@ def test_a_dry_run_counts_what_the_run_does_and_writes_nothing(job, tmp_path, ca
     said = capsys.readouterr().out
     assert "100 steps and 200 forward passes, at 1 s a pass" in said
     assert "Evaluation: 5 × 6.0 s" in said  # At steps 0, 30, 60, 90 and 100, of 3 batches each.
-    assert re.search(r"about 3 min 5\d s", said)
+    total, loading = re.search(r"about (\d+ min \d+) s.*\n  Loading: (\S+) s", said).groups()
+    minutes, seconds = map(int, total.split(" min "))
+    assert 60 * minutes + seconds == pytest.approx(float(loading) + 200 + 6 * 6, abs=1.1)
     assert "The run fits." in said
     assert not list(tmp_path.iterdir())
 

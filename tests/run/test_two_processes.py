@@ -71,7 +71,13 @@ def test_data_parallel(job, command, straight, tmp_path, subtests):
         "uneven tokens": [*TEXT, "train.group_by_length=false", "train.steps=4"],
         "coupled rows": ["task.calibrate=true", "train.steps=4"],
         "one row": [*PLAIN, "train.batch_size=1", "train.steps=4"],
-        "by row": [ROWS, "train.batch_size=5", "train.micro_batch_size=2", "train.steps=3"],
+        "by row": [
+            ROWS,
+            "train.batch_size=5",
+            "train.micro_batch_size=2",
+            "train.steps=3",
+            "train.keep_best=false",
+        ],
         "by token": [ROWS, *TEXT, "train.batch_size=15", "train.steps=2"],
     }
     steps = [(command(name, *options), 0, None) for name, options in runs.items()]

@@ -26,6 +26,7 @@ class RunFolder:
         self.metrics = self.path / METRICS
         self.step_log = self.path / STEP_LOG
         self.curvature = self.path / "curvature.json"
+        self.inspection = self.path / "inspection.json"
         self.trackers = self.path / "trackers"
         self.model = self.path / "model"
         self.summary = self.path / "summary.json"
@@ -118,7 +119,7 @@ class RunFolder:
         if self.identity.exists():
             return
         ours = [self.config, self.metrics, self.step_log, self.curvature, self.trackers]
-        ours += [self.model, self.summary, self.report]
+        ours += [self.model, self.inspection, self.summary, self.report]
         ours += map(self.checkpoint, self.checkpoint_steps())
         if taken := [path.name for path in ours if path.exists()]:
             lost = f" If this is a run's folder, restore its {self.identity.name}."

@@ -7,15 +7,17 @@ from typing import Any
 import jinja2
 
 from zo_precond.finetune.outputs import files
+from zo_precond.finetune.outputs.figures import objective_first, objective_value, verdict
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.progress import describe_duration
 from zo_precond.finetune.report import chart
+from zo_precond.finetune.report.classes import describe_classes
 from zo_precond.finetune.report.results import Results, read_results
 from zo_precond.settings.errors import UserError
 from zo_precond.settings.overrides import get_value
 from zo_precond.settings.yaml_reader import parse_yaml
 
 _TEMPLATE = Path(__file__).with_name("page.html")
-_LOWER_IS_BETTER = ("loss", "perplexity")
 
 
 def write_report(output_dir: str | os.PathLike[str]) -> Path:
@@ -27,12 +29,17 @@ def write_report(output_dir: str | os.PathLike[str]) -> Path:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["figure"] = _figure
+    environment.filters["duration"] = describe_duration
+    objective = _objective(results)
+    inspection = results.inspection or {"before": [], "after": [], "confusion": []}
     page = environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
         name=folder.path.resolve().name,
-        model=_model_name(results),
+        model=_setting(results, "model", "name"),
         results=results,
-        comparison=_comparison(results),
-        charts=_charts(results),
+        comparison=_comparison(results, objective),
+        classes=describe_classes(inspection["confusion"]),
+        samples=_pair_samples(inspection["before"], inspection["after"]),
+        charts=_charts(results, objective),
         tensors=_tensors(results),
         frame=chart,
     )
@@ -40,9 +47,23 @@ def write_report(output_dir: str | os.PathLike[str]) -> Path:
     return folder.report
 
 
-def _model_name(results: Results) -> str | None:
+def _objective(results: Results) -> str:
+    return str(
+        (results.summary or {}).get("objective") or _setting(results, "task", "objective") or "loss"
+    )
+
+
+def _pair_samples(
+    before: list[dict[str, Any]], after: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """A run that an earlier release started has no generations from before."""
+    earlier = before if len(before) == len(after) else [None] * len(after)
+    return [{"before": first, "after": last} for first, last in zip(earlier, after, strict=True)]
+
+
+def _setting(results: Results, *keys: str) -> Any:
     try:
-        return get_value(parse_yaml(results.config, "config"), ("model", "name"))
+        return get_value(parse_yaml(results.config, "config"), keys)
     except UserError:
         return None
 
@@ -53,7 +74,7 @@ def _figure(value: float | None, sign: str = "") -> str:
     return format(value, sign + (",.4f" if value == 0 or 1e-3 <= abs(value) < 1e6 else ".2e"))
 
 
-def _comparison(results: Results) -> list[dict[str, Any]]:
+def _comparison(results: Results, objective: str) -> list[dict[str, Any]]:
     if results.summary:
         initial, final = results.summary["initial"], results.summary["final"]
     elif results.evaluations:
@@ -61,19 +82,15 @@ def _comparison(results: Results) -> list[dict[str, Any]]:
     else:
         return []
     rows = []
-    for name, after in final.items():
+    for name, after in objective_first(final, objective).items():
         before = initial.get(name)
         change = None if before is None or after is None else after - before
-        verdict = ""
-        if change:
-            verdict = "better" if (change < 0) == (name in _LOWER_IS_BETTER) else "worse"
-        rows.append(
-            {"name": name, "before": before, "after": after, "change": change, "verdict": verdict}
-        )
+        row = {"name": name, "before": before, "after": after, "change": change}
+        rows.append(row | {"verdict": verdict(name, before, after)})
     return rows
 
 
-def _charts(results: Results) -> list[chart.Chart]:
+def _charts(results: Results, objective: str) -> list[chart.Chart]:
     curves: dict[str, list[tuple[float, float]]] = {}
     for row in results.evaluations:
         for name, value in row["validation"].items():
@@ -81,11 +98,13 @@ def _charts(results: Results) -> list[chart.Chart]:
                 curves.setdefault(name, []).append((row["forward_passes"], value))
     last = max((curve[-1][0] for curve in (results.training, *curves.values()) if curve), default=0)
     charts = []
-    if steps := results.training:
+    if steps := [(passes, objective_value(objective, loss)) for passes, loss in results.training]:
         trend = chart.window_means(steps, min(30, max(2, len(steps) // 5)))
         detail = chart.window_means(steps, 1000)
-        charts.append(chart.make_chart("Training loss", trend, detail, last, marks=len(steps) == 1))
-    for name, curve in curves.items():
+        charts.append(
+            chart.make_chart(f"Training {objective}", trend, detail, last, marks=len(steps) == 1)
+        )
+    for name, curve in objective_first(curves, objective).items():
         shown = chart.window_means(curve, 1000)
         charts.append(
             chart.make_chart(f"Validation {name}", shown, [], last, marks=len(shown) < 60)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.inspection import Inspection
 from zo_precond.finetune.outputs.records import Curvature, Record, Summary
 from zo_precond.settings.errors import UserError
 
@@ -16,10 +17,11 @@ Curve = list[tuple[float, float]]
 class Results:
     summary: dict[str, Any] | None
     training: Curve
-    """The loss of each step that had a finite one, against forward passes."""
+    """What each step minimised, where that was finite, against forward passes."""
     skipped_steps: int
     evaluations: list[dict[str, Any]]
     tensors: list[dict[str, Any]]
+    inspection: dict[str, Any] | None
     config: str
 
 
@@ -41,12 +43,15 @@ def read_results(folder: RunFolder) -> Results:
                 if line.endswith(b"\n"):  # otherwise the run is writing it, or was killed doing so
                     raise UserError(f"{folder.metrics}, line {number} is damaged.") from None
     curvature = _read_json(folder.curvature, Curvature)
+    summary = _read_json(folder.summary, Summary)
     return Results(
-        summary=_read_json(folder.summary, Summary),
+        summary=summary,
         training=training,
         skipped_steps=skipped,
         evaluations=evaluations,
         tensors=curvature["tensors"] if curvature else [],
+        # While a run is being extended, this file is still that of its earlier end.
+        inspection=_read_json(folder.inspection, Inspection) if summary else None,
         config=folder.config.read_text("utf-8", "replace") if folder.config.is_file() else "",
     )
 

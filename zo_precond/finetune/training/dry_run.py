@@ -15,6 +15,7 @@ from zo_precond.finetune.outputs.progress import describe_duration
 from zo_precond.finetune.training.batches import steps_in_epoch
 from zo_precond.finetune.training.evaluation import evaluation_batches
 from zo_precond.finetune.training.feed import Feed
+from zo_precond.finetune.training.inspection import predicts_labels, write_samples
 from zo_precond.finetune.training.job import Job, load_data, load_job
 from zo_precond.finetune.training.loop import check_first_step, flat_steps_watched
 from zo_precond.finetune.training.meters import free_memory_bytes, peak_memory_bytes
@@ -76,9 +77,12 @@ def dry_run(config: RunConfig) -> None:
             "Trying the longest batches. If the system kills this process, the run does not fit."
         )
         evaluation = _time_evaluation(job)
+        # The report takes one more pass over labelled rows, or generations before and after.
+        samples = _timed(job, partial(write_samples, job))
+        report = evaluation if predicts_labels(job) else 2 * samples
         with flat_steps_watched(job):
             pace = _time_steps(job, feed, optimizer, examples)
-    lines = [*_time_lines(plan, pace, loading, evaluation), *_memory_lines(job, room)]
+    lines = [*_time_lines(plan, pace, loading, evaluation, report), *_memory_lines(job, room)]
     processes.leave()
     if processes.is_main:
         print("\n".join(["Dry run: nothing was written.", *lines]))
@@ -153,7 +157,9 @@ def _padded_tokens(batch: Any) -> int:
     return len(lengths) * max(lengths, default=0)
 
 
-def _time_lines(plan: Plan, pace: Pace, loading: float, evaluation: float) -> list[str]:
+def _time_lines(
+    plan: Plan, pace: Pace, loading: float, evaluation: float, report: float
+) -> list[str]:
     steps = pace.steps_within(plan)
     between = sum(map(plan.evaluates_at, range(1, steps)))
     training = pace.seconds(steps) + between * evaluation
@@ -161,13 +167,14 @@ def _time_lines(plan: Plan, pace: Pace, loading: float, evaluation: float) -> li
         steps, training = max(1, int(steps * plan.seconds / training)), plan.seconds
         between = sum(map(plan.evaluates_at, range(1, steps)))
     ends = 2 if steps else 1
+    total = loading + training + ends * evaluation + report
     return [
-        f"Expected time: about {describe_duration(loading + training + ends * evaluation)}, "
-        "and the time to save checkpoints and the model",
+        f"Expected time: about {describe_duration(total)}, not counting saving",
         f"  Loading: {describe_duration(loading)}",
         f"  Training: about {steps:,} steps and {pace.passes(steps):,} forward passes, "
         f"at {pace.seconds_per_pass:.3g} s a pass",
-        f"  Evaluation: {between + ends} × {describe_duration(evaluation)}",
+        f"  Evaluation: {between + ends} × {describe_duration(evaluation)}, "
+        f"and {describe_duration(report)} for the report",
     ]
 
 

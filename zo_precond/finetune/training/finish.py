@@ -1,4 +1,4 @@
-"""The end of a run: its model, its summary and its closing lines."""
+"""The end of a run: its model, its summary and its report."""
 
 from pathlib import Path
 from typing import Any
@@ -7,11 +7,16 @@ import torch
 
 from zo_precond import ZOPrecondOptimizer
 from zo_precond.finetune.outputs import checkpoints, files, saved_model
+from zo_precond.finetune.outputs.figures import objective_first
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.inspection import Inspection
+from zo_precond.finetune.outputs.model_card import write_model_card
 from zo_precond.finetune.outputs.records import Curvature, Summary
 from zo_precond.finetune.report import write_report
+from zo_precond.finetune.training.closing import find_warnings
+from zo_precond.finetune.training.inspection import count_confusions, predicts_labels, write_samples
 from zo_precond.finetune.training.job import Job
-from zo_precond.finetune.training.loop import Loop, stopped_early
+from zo_precond.finetune.training.loop import MOST_FLAT_STEPS, Loop, stopped_early, stopped_flat
 from zo_precond.finetune.training.meters import peak_memory_bytes
 from zo_precond.integrations.accelerate import whole_state_dict
 from zo_precond.settings.errors import UserError
@@ -27,6 +32,9 @@ def finish(loop: Loop) -> dict[str, Any]:
     keep_best = job.config.train.keep_best and state.best_step is not None
     saved_step, final = (state.best_step, state.best) if keep_best else (state.step, state.latest)
     assert saved_step is not None
+    is_flat = stopped_flat(job, loop.optimizer)
+    with loop.watch.during("evaluation"):
+        flat_samples = write_samples(job) if is_flat else []
 
     with loop.watch.during("saving"):
         if saved_step != state.step:
@@ -36,16 +44,30 @@ def finish(loop: Loop) -> dict[str, Any]:
             loop.step_log.seal(saved_step)
         model_files = save_model(job, folder.model)
 
-    seconds = loop.watch.read()
+    with loop.watch.during("evaluation"):
+        inspection = {
+            "version": Inspection.VERSION,
+            "before": state.initial_samples,
+            "after": write_samples(job),
+            "confusion": count_confusions(job),
+        }
+
+    seconds, objective = loop.watch.read(), job.task.metric
     summary = {
         "version": Summary.VERSION,
-        "initial": state.initial,
-        "final": final,
+        "objective": objective,
+        "metric": loop.metric,
+        "initial": objective_first(state.initial, objective),
+        "final": objective_first(final, objective),
+        "last": objective_first(state.latest, objective),
         "steps": state.step,
         "saved_step": saved_step,
         "stopped_early": ended_early,
+        "flat_steps": MOST_FLAT_STEPS if is_flat else 0,
+        "flat_samples": flat_samples,
         "forward_passes": loop.optimizer.forward_passes,
         "curvature_passes": loop.optimizer.curvature_passes,
+        "tokens": state.tokens,
         "seconds": sum(seconds.values()),
         "seconds_in": seconds,
         **_peak_memory(job, state.peak_memory_bytes),
@@ -53,34 +75,10 @@ def finish(loop: Loop) -> dict[str, Any]:
         "model": str(folder.model),
         "model_files": model_files,
     }
-    return job.processes.on_main(_write_results, loop, summary)
-
-
-def closing_lines(summary: dict[str, Any], folder: RunFolder) -> str:
-    width = max(len("Validation"), *map(len, summary["final"]))
-    lines = [f"{'Validation':<{width}}  {'before':>9}  {'after':>9}"]
-    for name, after in summary["final"].items():
-        before = summary["initial"].get(name)
-        lines.append(f"{name:<{width}}  {_figure(before):>9}  {_figure(after):>9}")
-    minutes, seconds = divmod(round(summary["seconds"]), 60)
-    lines.append(
-        f"\n{summary['steps']:,} steps, {summary['forward_passes']:,} forward passes "
-        f"({summary['curvature_passes']:,} for curvature), {minutes} min {seconds} s"
-    )
-    if summary["stopped_early"]:
-        lines.append("Stopped early: the validation figure had stopped improving.")
-    each = " in a process" if summary["processes"] > 1 else ""
-    lines.append(f"Peak memory: {summary['peak_memory_bytes'] / 1e9:.2f} GB{each}")
-    if "peak_device_memory_bytes" in summary:
-        lines[-1] += f", {summary['peak_device_memory_bytes'] / 1e9:.2f} GB on the device"
-    best = summary["saved_step"] != summary["steps"]
-    which = f" (of step {summary['saved_step']}, the best)" if best else ""
-    lines += [f"Model: {folder.model}{which}", f"Report: {folder.report}"]
-    return "\n".join(lines)
-
-
-def _figure(value: float | None) -> str:
-    return "nan" if value is None else f"{value:.4f}"
+    group = loop.optimizer.param_groups[0]
+    lr = group.get("initial_lr", group["lr"])
+    summary["warnings"] = find_warnings(summary, lr, writes=not predicts_labels(job))
+    return job.processes.on_main(_write_results, loop, summary, inspection)
 
 
 def _check_best(folder: RunFolder, step: int) -> None:
@@ -114,7 +112,9 @@ def _peak_memory(job: Job, earlier: int) -> dict[str, int]:
     return {name: max(part[name] for part in gathered) for name in peaks}
 
 
-def _write_results(loop: Loop, summary: dict[str, Any]) -> dict[str, Any]:
+def _write_results(
+    loop: Loop, summary: dict[str, Any], inspection: dict[str, Any]
+) -> dict[str, Any]:
     folder = loop.folder
     if isinstance(loop.optimizer, ZOPrecondOptimizer):
         traces = zip(loop.job.loaded.trainable(), loop.optimizer.curvature(), strict=True)
@@ -124,6 +124,9 @@ def _write_results(loop: Loop, summary: dict[str, Any]) -> dict[str, Any]:
             for (name, p), trace in traces
         ]
         files.write_json(folder.curvature, {"version": Curvature.VERSION, "tensors": tensors})
+    files.write_json(folder.inspection, inspection)
+    with files.writing(folder.model):
+        write_model_card(folder.model, loop.job.config, summary)
     files.write_json(folder.summary, summary)
     with files.writing(folder.report):
         write_report(folder.path)

@@ -14,6 +14,7 @@ from zo_precond.finetune.outputs import checkpoints, files
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.training.bars import TrainingBars
 from zo_precond.finetune.training.feed import Feed
+from zo_precond.finetune.training.inspection import write_samples
 from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.meters import Stopwatch, peak_memory_bytes
 from zo_precond.finetune.training.metrics import MetricsLog
@@ -21,6 +22,7 @@ from zo_precond.finetune.training.optimizers import Optimizer, flat_steps, rate_
 from zo_precond.finetune.training.plan import Plan
 from zo_precond.finetune.training.signals import Stopped, StopSignals
 from zo_precond.finetune.training.state import RunState
+from zo_precond.optim.engine.errors import ExchangeError
 from zo_precond.optim.steplog import StepLog
 from zo_precond.settings.errors import UserError
 
@@ -79,8 +81,10 @@ class Loop:
         return self.job.config.train.metric or self.job.task.metric
 
     def evaluate(self) -> None:
-        with self.watch.during("evaluation"):
+        with self._saving_on_failure(), self.watch.during("evaluation"):
             figures = self.job.evaluate(self._stop_if_alone)
+            if self.state.step == 0:
+                self.state.initial_samples = write_samples(self.job)
         self.state.add_evaluation(figures, self.metric)
         self.metrics.log_validation(self.state.step, self.optimizer.forward_passes, figures)
 
@@ -101,24 +105,29 @@ class Loop:
                 bars.show_probe(expected, loss)
             return loss
 
-        loss = float(optimizer.step(closure, weight=weight))
+        tokens = getattr(self.feed, "tokens", 0)
+        with self._saving_on_failure():
+            loss = float(optimizer.step(closure, weight=weight))
         state.step += 1
         if state.step == 1 and self.feed.by_row:
             self._say_what_trains()
         with files.writing(self.folder.step_log):
             self.step_log.record()
         self.metrics.log_step(state.step, optimizer.forward_passes, loss, lr, job.task.metric)
-        self._count_costs()
+        self._count_costs(getattr(self.feed, "tokens", 0) - tokens)
         bars.show_step(state.step, self.plan.share_done(*self._spent()), loss)
 
     def _spent(self) -> tuple[int, int, float]:
         return self.state.step, self.optimizer.forward_passes, self.state.training_seconds
 
-    def _count_costs(self) -> None:
+    def _count_costs(self, tokens: int) -> None:
         """All go by the main process's clock, to take the same rate and end at the same step."""
         assert self._clocked_at is not None
         before, self._clocked_at = self._clocked_at, time.perf_counter()
-        self.state.training_seconds += self.job.processes.gather(self._clocked_at - before)[0]
+        costs = self.job.processes.gather((self._clocked_at - before, tokens))
+        self.state.training_seconds += costs[0][0]
+        if self.state.tokens is not None:
+            self.state.tokens += sum(count for _, count in costs)
 
     def _say_what_trains(self) -> None:
         assert isinstance(self.optimizer, ZOPrecondOptimizer)
@@ -134,6 +143,30 @@ class Loop:
         if self._signals.received and self.job.processes.count == 1:
             raise Stopped(self._signals.received)
 
+    @contextmanager
+    def _saving_on_failure(self) -> Iterator[None]:
+        """Keep the finished steps when a reward fails. A step that raises has changed nothing.
+
+        The failure may be that of one process, which the others see only as its loss. So the main
+        process saves alone, and shards, which all would have to send, cannot be saved.
+        """
+        try:
+            yield
+        except (UserError, ExchangeError) as error:
+            processes, step = self.job.processes, self.state.step
+            # Only a lost process gives a cause. Otherwise the processes disagree on the weights.
+            in_doubt = isinstance(error, ExchangeError) and error.__cause__ is None
+            if in_doubt or step == 0 or processes.sharded or not processes.is_main:
+                raise
+            try:
+                self._save(alone=True)
+            except UserError as unsaved:
+                raise UserError(f"{error}\n{unsaved}") from error
+            raise UserError(
+                f"{error}\nThe run is saved up to step {step}, in {self.folder.checkpoint(step)}. "
+                "Once that is mended, run the same command to go on."
+            ) from error
+
     def _save_on_stop(self) -> str:
         if self.state.step == 0:
             return "Stopped before the first step."
@@ -143,7 +176,7 @@ class Loop:
             f"{self.folder.checkpoint(self.state.step)}. Run the same command to go on."
         )
 
-    def _save(self) -> None:
+    def _save(self, *, alone: bool = False) -> None:
         state, train, processes = self.state, self.job.config.train, self.job.processes
         if self._saved_step == state.step:
             return
@@ -154,14 +187,17 @@ class Loop:
             state.seconds = self.watch.read()
             state.peak_memory_bytes = max(state.peak_memory_bytes, peak_memory_bytes())
             optimizer_state = self.optimizer.state_dict()
+
+            def write() -> None:
+                checkpoints.save(self.folder, asdict(state), weights, optimizer_state)
+                checkpoints.prune(self.folder, train.keep_checkpoints, bool(train.keep_best))
+
             if not processes.is_main:
                 checkpoints.send_shards(weights)
-            processes.on_main(
-                checkpoints.save, self.folder, asdict(state), weights, optimizer_state
-            )
-            processes.on_main(
-                checkpoints.prune, self.folder, train.keep_checkpoints, bool(train.keep_best)
-            )
+            if alone:
+                write()
+            else:
+                processes.on_main(write)
         self._saved_step = state.step
 
 

@@ -38,6 +38,7 @@ def restore(job: Job, optimizer: Optimizer, folder: RunFolder) -> RunState:
     # Early checkpoints recorded only the time of each activity.
     in_steps = sum(stored["seconds"].get(name, 0.0) for name in ("forward_passes", "other"))
     stored.setdefault("training_seconds", in_steps)
+    stored.setdefault("tokens", None)
     return RunState(**stored)
 
 

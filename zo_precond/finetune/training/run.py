@@ -1,5 +1,6 @@
 """A run from its config to its results. The cheapest checks come first."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
@@ -11,8 +12,9 @@ from zo_precond.finetune.data import Splits
 from zo_precond.finetune.outputs import files, identity
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.training import resume
+from zo_precond.finetune.training.closing import closing_lines
 from zo_precond.finetune.training.feed import Feed
-from zo_precond.finetune.training.finish import closing_lines, finish
+from zo_precond.finetune.training.finish import finish
 from zo_precond.finetune.training.job import Job, load_data, load_job
 from zo_precond.finetune.training.loop import Loop, check_limits, has_ended, stopped_flat
 from zo_precond.finetune.training.meters import Stopwatch
@@ -48,7 +50,8 @@ def run(config: RunConfig) -> dict[str, Any]:
         folder.release()
     processes.leave()
     if processes.is_main:
-        print(closing_lines(summary, folder))
+        encoding = sys.stdout.encoding or "utf-8"
+        print(closing_lines(summary, folder).encode(encoding, "backslashreplace").decode(encoding))
     return summary
 
 

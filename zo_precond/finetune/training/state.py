@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from zo_precond.finetune.outputs.figures import is_better
 from zo_precond.settings.errors import UserError, suggest
@@ -20,6 +21,9 @@ class RunState:
     peak_memory_bytes: int = 0
     training_seconds: float = 0.0
     """What `train.max_minutes` limits. It is the same on every process."""
+    tokens: int | None = 0
+    """Those that all processes put through the model in steps; None if not counted from step 0."""
+    initial_samples: list[dict[str, Any]] = field(default_factory=list)
 
     def add_evaluation(self, figures: dict[str, float], metric: str) -> None:
         """Take in the validation figures of the current step."""

@@ -1,0 +1,27 @@
+"""`inspection.json`: what the saved model answers on the validation rows."""
+
+from pydantic import BaseModel
+
+from zo_precond.finetune.outputs.records import Record
+
+
+class _Sample(BaseModel):
+    prompt: str
+    text: str
+    tokens: int
+    cut: bool
+    reward: float | None = None
+
+
+class _Outcome(BaseModel):
+    label: str
+    prediction: str
+    rows: int
+
+
+class Inspection(Record):
+    before: list[_Sample]
+    after: list[_Sample]
+    """The same prompts' generations, by the untouched model and by the saved one."""
+    confusion: list[_Outcome]
+    """The cells of the confusion matrix that are not empty, in the order of the labels."""
