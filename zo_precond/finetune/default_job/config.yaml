@@ -12,6 +12,6 @@ task:
   label_column: label
   label_words: {0: " terrible", 1: " great"}
 train:
-  max_forward_passes: 900
+  max_forward_passes: 300
   batch_size: 16
 output_dir: runs/default
