@@ -56,6 +56,16 @@ def test_the_clock_ends_a_run_that_follows_its_schedule_extends_and_replays(trai
     assert same_bits(tmp_path / "again", run / "model")
 
 
+@pytest.mark.usefixtures("six_seconds_a_step")
+def test_a_sweep_tries_both_limits(job, tmp_path):
+    sweep = job.with_name("limits.yaml")
+    grid = "{train.epochs: [0.2, 2], train.max_minutes: [0.3]}"
+    sweep.write_text(f"{job.read_text()}output_dir: {tmp_path}\nsweep: {grid}\n")
+    assert main(["sweep", str(sweep)]) == 0
+    points = sorted(tmp_path.glob("epochs=*"))
+    assert [summary_of(point)["steps"] for point in points] == [1, 3]
+
+
 @pytest.mark.parametrize(
     ("options", "every", "keeps_best"),
     [

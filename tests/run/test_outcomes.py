@@ -14,8 +14,10 @@ import transformers
 from tiny_runs import metrics_of, same_bits, start_ranks, summary_of, wait
 
 from zo_precond.cli import main
+from zo_precond.finetune.config import load_config
 from zo_precond.finetune.training import loop
 from zo_precond.finetune.training.bars import TrainingBars
+from zo_precond.finetune.training.dry_run import dry_run
 from zo_precond.finetune.training.job import Job
 
 WRITES = (
@@ -183,6 +185,7 @@ def with_a_fast_clock_and_a_bad_reward(timed, rewarded):
     is_second = os.environ["RANK"] == "1"
     ticks = itertools.count(0, 60 if is_second else 6)
     loop.time = SimpleNamespace(perf_counter=lambda: next(ticks))
+    dry_run(load_config(timed[1], timed[2:]))
     assert main(timed) == 0
     if is_second:
         loop.Loop._step = breaking_at(2)
@@ -202,6 +205,7 @@ def test_two_processes_share_a_clock_and_save_when_one_fails(job, train, reward,
     rates = [row["lr"] for row in metrics_of(tmp_path / "timed") if "lr" in row]
     assert rates == pytest.approx([0.3, 0.2, 0.1])
     assert sum(cell["rows"] for cell in inspection_of(tmp_path / "timed")["confusion"]) == 13
+    assert ["The run fits." in log for log in logs] == [True, False]
     assert "no judge" in logs[1]
     assert "saved up to step 2" in logs[0]
     assert train(tmp_path / "rewarded", *rewarded, "train.steps=3") == 0

@@ -53,7 +53,7 @@ def finish(loop: Loop) -> dict[str, Any]:
         }
 
     seconds, objective = loop.watch.read(), job.task.metric
-    summary = {
+    summary: dict[str, Any] = {
         "version": Summary.VERSION,
         "objective": objective,
         "metric": loop.metric,
