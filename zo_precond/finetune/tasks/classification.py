@@ -10,17 +10,15 @@ from zo_precond.finetune.data.rows import Labels, Row, RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.base import Batch
 from zo_precond.finetune.tasks.examples import Example
-from zo_precond.finetune.tasks.labelling import LabellingTask
+from zo_precond.finetune.tasks.prompted import PromptedTask
 from zo_precond.finetune.tasks.reading import Reading, plan_reading
-from zo_precond.finetune.tasks.scorer import Scorer
 from zo_precond.finetune.tasks.token_check import TokenCheck
 from zo_precond.settings.errors import UserError
 
 
-class Classification(LabellingTask):
+class Classification(PromptedTask):
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         super().__init__(config, loaded)
-        self._scorer = Scorer(loaded)
         self._template = self.layout.adopt(config.prompt)
         self._labels = Labels.of(config)
         self._words = self._tokenise_words()

@@ -16,7 +16,6 @@ from zo_precond.finetune.tasks import label_loss
 from zo_precond.finetune.tasks.base import Batch, Task, Totals
 from zo_precond.finetune.tasks.examples import Example, Examples
 from zo_precond.finetune.tasks.metrics import class_counts, macro_f1
-from zo_precond.finetune.tasks.ownership import by_row
 from zo_precond.optim.probing.rows.layout import RowLayout, announce
 
 
@@ -95,7 +94,7 @@ class LabellingTask(Task):
         return torch.where(scores.isnan().any(), math.nan, value)
 
     def _row_losses(self, batch: Batch) -> Tensor:
-        announce(self._row_layout(batch))
+        batch = self._announced(batch)
         scores, examples = self.scores(batch), batch.examples
         if self.config.objective == "loss":
             return F.cross_entropy(scores, batch.labels, reduction="none")
@@ -106,8 +105,13 @@ class LabellingTask(Task):
             values = -scores.new_tensor(self._rewards(self._named(predictions, examples), examples))
         return torch.where(scores.isnan().any(1), math.nan, values)
 
-    def _row_layout(self, batch: Batch) -> RowLayout:
-        return by_row(batch.inputs, len(batch.examples), self.loaded)
+    def _announced(self, batch: Batch) -> Batch:
+        """Tell row probing of the next call, and give the batch to score in it."""
+        announce(self._row_layout(batch))
+        return batch
+
+    @abstractmethod
+    def _row_layout(self, batch: Batch) -> RowLayout: ...
 
     def _named(self, predictions: Tensor, examples: Sequence[Example]) -> list[str]:
         pairs = zip(predictions.tolist(), examples, strict=True)

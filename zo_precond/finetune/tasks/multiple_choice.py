@@ -13,18 +13,14 @@ from zo_precond.finetune.data.rows import Labels, Row, RowError, read_choices
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.base import Batch
 from zo_precond.finetune.tasks.examples import Example
-from zo_precond.finetune.tasks.labelling import LabellingTask
-from zo_precond.finetune.tasks.ownership import by_row
+from zo_precond.finetune.tasks.prompted import PromptedTask
 from zo_precond.finetune.tasks.reading import Reading, plan_reading
-from zo_precond.finetune.tasks.scorer import Scorer
-from zo_precond.optim.probing.rows.layout import RowLayout
 from zo_precond.settings.errors import UserError
 
 
-class MultipleChoice(LabellingTask):
+class MultipleChoice(PromptedTask):
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         super().__init__(config, loaded)
-        self._scorer = Scorer(loaded)
         template = config.prompt
         if config.choices_column and MASK not in template.slots:
             # A list's items have no template of their own to give them a space.
@@ -37,7 +33,8 @@ class MultipleChoice(LabellingTask):
     def scores(self, batch: Batch) -> Tensor:
         reading, table = batch.inputs
         scores = self._scorer.continuation_scores(reading, self.config.average_tokens)
-        return torch.where(table >= 0, scores[table], -math.inf)
+        by_copy = scores.view(len(batch.examples) // len(table), -1)
+        return torch.where(table >= 0, by_copy[:, table], -math.inf).flatten(0, 1)
 
     def label_names(self, example: Example) -> list[str]:
         return Labels.of(self.config, len(example.continuations)).names
@@ -67,5 +64,8 @@ class MultipleChoice(LabellingTask):
         reading = plan_reading(self.layout, [e.prompt for e in examples], choices, device)
         return reading, torch.tensor(table, device=device)
 
-    def _row_layout(self, batch: Batch) -> RowLayout:
-        return by_row(batch.inputs[0], len(batch.examples), self.loaded)
+    def _reading(self, batch: Batch) -> Reading:
+        return batch.inputs[0]
+
+    def _with_reading(self, batch: Batch, reading: Reading) -> tuple[Reading, Tensor]:
+        return reading, batch.inputs[1]

@@ -1,5 +1,7 @@
 """Telling row probing which loss each token of a batch belongs to."""
 
+from collections.abc import Sequence
+
 import torch
 
 from zo_precond.finetune.models import LoadedModel
@@ -8,11 +10,19 @@ from zo_precond.finetune.tasks.reading import Reading
 from zo_precond.optim.probing.rows.layout import Owners, RowLayout
 
 
-def by_row(reading: Reading, count: int, loaded: LoadedModel) -> RowLayout:
-    """Each of `count` prompts has one loss, which owns all the sequences that begin with it."""
+def by_row(
+    reading: Reading, count: int, loaded: LoadedModel, cuts: Sequence[int] | None = None
+) -> RowLayout:
+    """Each of `count` prompts has one loss, which owns all the sequences that begin with it.
+
+    With `cuts`, it owns them only from those positions on.
+    """
     owners = Owners.of_rows(reading.live, reading.rows)
+    if cuts is not None:
+        positions = torch.arange(reading.live.shape[1], device=reading.live.device)
+        owners = Owners(owners.index.where(positions >= positions.new_tensor(cuts)[:, None], -1))
     if "decoder_input_ids" not in reading.inputs:
-        return RowLayout(count, owners)
+        return RowLayout(count, owners, live=reading.live)
     live, rows = reading.inputs["attention_mask"] > 0, reading.rows
     if reading.shared_prompts:
         live, rows = live[reading.shared_prompts[0]], rows[reading.shared_prompts[0]]
@@ -26,8 +36,9 @@ def by_token(reading: Reading, loaded: LoadedModel) -> RowLayout:
         return by_row(reading, count, loaded)
     scored = torch.zeros_like(reading.live)
     scored[reading.sequences, reading.positions] = True
-    encoder = loaded.base.get_encoder() if "decoder_input_ids" in reading.inputs else None
-    return RowLayout(count, Owners.of_tokens(scored), encoder)
+    if "decoder_input_ids" in reading.inputs:
+        return RowLayout(count, Owners.of_tokens(scored), loaded.base.get_encoder())
+    return RowLayout(count, Owners.of_tokens(scored), live=reading.live)
 
 
 def by_generation(count: int, loaded: LoadedModel, most_copies: int = 1) -> RowLayout:

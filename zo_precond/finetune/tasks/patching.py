@@ -9,16 +9,27 @@ from torch import Tensor
 
 
 @contextlib.contextmanager
-def forward_replaced(module: torch.nn.Module, forward: Callable[..., Any]) -> Iterator[None]:
-    """The module's hooks still run, so that sharded weights are gathered as usual."""
-    previous = vars(module).get("forward")
-    module.forward = forward
+def _replaced(module: torch.nn.Module, name: str, method: Callable[..., Any]) -> Iterator[None]:
+    previous = vars(module).get(name)
+    setattr(module, name, method)
     try:
         yield
     finally:
-        del module.forward
+        delattr(module, name)
         if previous is not None:
-            module.forward = previous
+            setattr(module, name, previous)
+
+
+def forward_replaced(
+    module: torch.nn.Module, forward: Callable[..., Any]
+) -> contextlib.AbstractContextManager[None]:
+    """The module's hooks still run, so that sharded weights are gathered as usual."""
+    return _replaced(module, "forward", forward)
+
+
+def without_padding_check(model: Any) -> contextlib.AbstractContextManager[None]:
+    """Given no mask, some models wait for the device to look for padding, and then warn of it."""
+    return _replaced(model.base_model, "warn_if_padding_and_no_attention_mask", lambda *_: None)
 
 
 def without_autocast(layer: Any) -> contextlib.AbstractContextManager[None]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,6 +30,16 @@ class Reading:
     """[sequences]: the prompt that each begins with."""
     live: Tensor
     """[sequences, positions]: false for the padding of the sequences that give the answers."""
+    scored: Tensor
+    """Where `real` is true, once flattened. To select by `real` would wait for the device."""
+    firsts: Tensor
+    """[prompts]: the first sequence of each."""
+    lengths: list[int]
+    """Each sequence's tokens, without its padding."""
+    starts: list[int]
+    """For each sequence, the first position at which any output is needed after its prompt."""
+    past: Any = None
+    """The keys and values of what comes before `inputs`, if those are only the sequences' tails."""
 
 
 def plan_reading(
@@ -43,7 +54,7 @@ def plan_reading(
     `learned[i]` picks the tokens to score. The others are read, and appear only in `inputs`.
     """
     sequences: list[Placement] = []
-    firsts, owners = [], []
+    firsts, owners, starts = [], [], []
     needed: dict[tuple[int, int], int] = {}
     places, targets = [], []
     learned = learned or [None] * len(prompts)
@@ -66,20 +77,24 @@ def plan_reading(
             targets.append([candidate[n] for n in scored])
             places.append([needed.setdefault(spot, len(needed)) for spot in spots])
         sequences += own
+        starts += [placements[0].first + min(picked or [0])] * len(own)
         owners += [len(firsts) - 1] * len(own)
 
     inputs = padded_inputs([sequence.inputs for sequence in sequences], layout, device)
     answering = inputs["input_ids"]
-    shared = None
+    shared, first_sequences = None, torch.tensor(firsts, device=device)
+    rows = torch.tensor(owners, device=device)
     if sequences[0].decoder_inputs:
         answering = _pad(
             [sequence.decoder_inputs for sequence in sequences], layout.padding, device
         )
         inputs["decoder_input_ids"] = answering
         if len(firsts) < len(sequences):
-            shared = torch.tensor(firsts, device=device), torch.tensor(owners, device=device)
+            shared = first_sequences, rows
     in_sequence, at_position = torch.tensor(list(needed), device=device).unbind(1)
     tokens = _pad(targets, -1, device)
+    lengths = [len(sequence.decoder_inputs or sequence.inputs) for sequence in sequences]
+    flat = [n * tokens.shape[1] + at for n, own in enumerate(targets) for at in range(len(own))]
     return Reading(
         inputs=inputs,
         sequences=in_sequence,
@@ -88,8 +103,12 @@ def plan_reading(
         tokens=tokens.clamp(min=0),
         real=tokens >= 0,
         shared_prompts=shared,
-        rows=torch.tensor(owners, device=device),
-        live=_pad([[1] * len(s.decoder_inputs or s.inputs) for s in sequences], 0, device) > 0,
+        rows=rows,
+        live=_pad([[1] * length for length in lengths], 0, device) > 0,
+        scored=torch.tensor(flat, device=device),
+        firsts=first_sequences,
+        lengths=lengths,
+        starts=starts,
     )
 
 

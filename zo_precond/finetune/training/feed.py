@@ -1,20 +1,33 @@
 """This process's share of each step's batch, in micro-batches."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from zo_precond.finetune.tasks.prompt_cache import prompt_caching
+from zo_precond.finetune.tasks.prompted import PromptedTask
 from zo_precond.finetune.training.batches import BatchOrder, split_evenly
 from zo_precond.finetune.training.job import Job
+from zo_precond.optim.probing.rows.layout import kept_for_step
 from zo_precond.settings.errors import UserError
 
 
 class Feed:
-    """Collates a step's rows. `split` tells the optimizer what the processes share out."""
+    """Collates a step's rows. `split` tells the optimizer what the processes share out.
 
-    def __init__(self, job: Job, examples: Any, by_row: bool) -> None:
+    Attributes:
+        tokens: The positions that this process's closures have put through the model, with padding.
+        cache_bytes: The most that a step has kept of its prompts' keys and values.
+    """
+
+    def __init__(self, job: Job, examples: Any, by_row: bool, caches_prompts: bool = True) -> None:
         train, task = job.config.train, job.task
+        self.tokens = self.cache_bytes = 0
+        self._caches_prompts, self._embeddings = caches_prompts, _token_embeddings(job.loaded.base)
+        if isinstance(task, PromptedTask):
+            task.choose_tail(examples)
         self.by_row, self._loaded = by_row, job.loaded
         self._task, self._examples = task, examples
         self._micro_batch_size = train.micro_batch_size
@@ -49,12 +62,31 @@ class Feed:
         task, batches = self._task, self.batches(step)
 
         def losses() -> Tensor:
-            with self._loaded.autocast():
-                return task.row_losses(batches) if self.by_row else task.objective(batches)
+            with (
+                ExitStack() as stack,
+                self._loaded.autocast(),
+                prompt_caching(self._caches_prompts),
+            ):
+                for embedding in self._embeddings:
+                    stack.enter_context(embedding.register_forward_hook(self._count_tokens))
+                result = task.row_losses(batches) if self.by_row else task.objective(batches)
+            kept = sum(getattr(part, "nbytes", 0) for part in (kept_for_step() or {}).values())
+            self.cache_bytes = max(self.cache_bytes, kept)
+            return result
 
         weight = sum(map(task.weight, batches))
         # Processes that all take the whole batch would count its rows several times.
         return losses, 0.0 if self.by_row and self._repeats_rows else weight
+
+    def _count_tokens(self, _module: nn.Module, _inputs: Any, embedded: Tensor) -> None:
+        self.tokens += embedded.shape[:-1].numel()
+
+
+def _token_embeddings(model: Any) -> list[nn.Module]:
+    """An encoder and a decoder may each have a module of their own around one table."""
+    table = model.get_input_embeddings()
+    modules = [module for module in model.modules() if isinstance(module, nn.Embedding)]
+    return [module for module in modules if module.weight is table.weight] or [table]
 
 
 def _choose_split(job: Job, batch_size: int, couples_rows: bool) -> tuple[str, bool]:

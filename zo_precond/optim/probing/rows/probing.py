@@ -174,16 +174,16 @@ class RowProbing(Probing):
         exchange, layers = self.passes.exchange, range(len(self._memory.layers))
         nothing = torch.zeros(1, dtype=torch.bool)
         losses, collectors, tokens = self._collect(None if exchange.has_rows else nothing)
-        counts, has_ignored = torch.full_like(losses, exchange.has_rows, dtype=torch.bool), False
+        self._counted = torch.arange(len(losses) if exchange.has_rows else 0, device=losses.device)
+        has_ignored = False
         if tokens and self._assignment.announced is None and exchange.has_rows:
             # Of a loss for every position, those of padding and of ignored labels do not count.
             owned = torch.cat([owners.index[owners.owned] + first for owners, first in tokens])
-            places = torch.arange(len(losses), device=losses.device)
-            counts = torch.isin(places, owned.to(losses.device)) & (losses != 0)
-            has_ignored = int(counts.sum()) < len(owned)
+            counts = torch.isin(self._counted, owned.to(losses.device)) & (losses != 0)
+            self._counted = counts.nonzero()[:, 0]
+            has_ignored = len(self._counted) < len(owned)
 
         # Number the losses that count over all processes.
-        self._counted = counts.nonzero()[:, 0]
         own = len(self._counted)
         # Sharded processes must make the same calls, so all go by the least offer.
         offered = min((layout.most_copies for layout in self._assignment.layouts), default=1)
