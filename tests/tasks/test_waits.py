@@ -72,12 +72,12 @@ def test_a_step_on_weights_waits_for_each_pass_and_for_its_losses(make_task):
 
 @pytest.mark.parametrize("kind", ["words", "completion"])
 @pytest.mark.parametrize("lengths", [SHORT, LONG])
-def test_a_step_on_rows_also_waits_for_each_layer(make_task, kind, lengths):
+def test_a_step_on_rows_waits_three_times_besides(make_task, kind, lengths):
     task = make_task("llama", {"dtype": "float32"}, **TASKS[kind])
     if kind == "completion":
         task._row_losses = lambda batch: task._scorer.token_losses(batch.inputs)
     waits, passes = step_waits(task, lengths, by_row=True)
     assert waits.pop("masking_utils.py", 0) <= (passes if lengths is SHORT else 2)
     assert waits.pop("layout.py", 0) == (kind == "completion")  # Where the scored tokens are.
-    assert waits.pop("factored.py", 0) <= 4  # Two layers in each of two blocks.
-    assert waits == {"exchange.py": 1, "probing.py": 1}  # The losses, and that the move is finite.
+    # For the losses, for the inputs' eigenvectors, and to see that the move is finite.
+    assert waits == {"exchange.py": 1, "hardware.py": 1, "probing.py": 1}
