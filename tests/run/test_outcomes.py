@@ -18,6 +18,7 @@ from zo_precond.finetune.config import load_config
 from zo_precond.finetune.training import loop
 from zo_precond.finetune.training.bars import TrainingBars
 from zo_precond.finetune.training.dry_run import dry_run
+from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.job import Job
 
 WRITES = (
@@ -147,6 +148,25 @@ def test_a_reward_that_fails_loses_no_step_and_no_generation(
     assert before == inspection_of(tmp_path / "untouched")["after"]
     assert len(before) == 4
     assert all(0 <= sample["reward"] - len(sample["text"]) <= 1 for sample in before)
+
+
+def test_tokens_add_up_over_an_extension(train, tmp_path, capsys, monkeypatch):
+    closure = Feed.closure
+
+    def counting(feed, step):
+        losses, weight = closure(feed, step)
+
+        def hundred_a_pass():
+            before, result = getattr(feed, "tokens", 0), losses()
+            feed.tokens = before + 100
+            return result
+
+        return hundred_a_pass, weight
+
+    monkeypatch.setattr(Feed, "closure", counting)
+    for steps in (2, 6):
+        assert train(tmp_path, "optimizer={name: mezo, lr: 1e-3}", f"train.steps={steps}") == 0
+    assert "12 forward passes (0 for curvature), 1,200 tokens" in said(capsys)
 
 
 def test_a_reward_that_nothing_changes_stops_the_run(train, reward, tmp_path, capsys):

@@ -126,12 +126,12 @@ def _time_steps(job: Job, feed: Feed, optimizer: Optimizer, examples: Any) -> Pa
         return _timed(job, work), optimizer.forward_passes - before
 
     first_seconds, first_passes = take(feed, 0)
-    take(Feed(job, _longest(job, examples), feed.by_row), 0)
     timed: list[tuple[float, int]] = []
     for step in job.processes.on_main(_typical_steps, job, feed, len(examples)):
         timed.append(take(feed, step))
         if sum(seconds for seconds, _ in timed) > _MOST_TIMED_SECONDS:
             break
+    take(Feed(job, _longest(job, examples), feed.by_row), 0)
     seconds, passes = np.sum(timed, axis=0).tolist()
     # The first steps measure curvature more often than the rest of the run does.
     settled = fmean(count for _, count in timed[len(timed) // 2 :])
