@@ -140,7 +140,7 @@ def test_a_reward_that_fails_loses_no_step_and_no_generation(
     assert "checkpoint-4." in said(capsys)
     assert same_bits(broken / "model", whole / "model")
     assert metrics_of(broken) == metrics_of(whole)
-    assert summary_of(broken)["tokens"] == summary_of(whole)["tokens"]
+    assert summary_of(broken)["tokens"] == summary_of(whole)["tokens"] > 0
     assert inspection_of(broken) == inspection_of(whole)
 
     assert train(tmp_path / "untouched", *options, "train.steps=0") == 0
@@ -157,7 +157,7 @@ def test_tokens_add_up_over_an_extension(train, tmp_path, capsys, monkeypatch):
         losses, weight = closure(feed, step)
 
         def hundred_a_pass():
-            before, result = getattr(feed, "tokens", 0), losses()
+            before, result = feed.tokens, losses()
             feed.tokens = before + 100
             return result
 

@@ -105,7 +105,7 @@ class Loop:
                 bars.show_probe(expected, loss)
             return loss
 
-        tokens = getattr(self.feed, "tokens", 0)
+        tokens = self.feed.tokens
         with self._saving_on_failure():
             loss = float(optimizer.step(closure, weight=weight))
         state.step += 1
@@ -114,7 +114,7 @@ class Loop:
         with files.writing(self.folder.step_log):
             self.step_log.record()
         self.metrics.log_step(state.step, optimizer.forward_passes, loss, lr, job.task.metric)
-        self._count_costs(getattr(self.feed, "tokens", 0) - tokens)
+        self._count_costs(self.feed.tokens - tokens)
         bars.show_step(state.step, self.plan.share_done(*self._spent()), loss)
 
     def _spent(self) -> tuple[int, int, float]:
