@@ -1,4 +1,7 @@
-"""The reward function that sst2_reward.yaml names."""
+"""The reward functions that the configs beside this file name."""
+
+import json
+import re
 
 
 def catch_complaints(prediction: str, row: dict[str, str]) -> float:
@@ -6,3 +9,20 @@ def catch_complaints(prediction: str, row: dict[str, str]) -> float:
     if prediction == row["label"]:
         return 1.0
     return -1.0 if row["label"] == "0" else 0.0
+
+
+def right_and_brief(completions: list[str], answer: list[str]) -> list[float]:
+    """In TRL's form. A reply that holds the answer earns 1 divided by its number of words."""
+    replies = [re.findall(r"\w+", completion.lower()) for completion in completions]
+    return [
+        1 / len(words) if right.lower() in words else 0.0
+        for words, right in zip(replies, answer, strict=True)
+    ]
+
+
+def person_as_json(prediction: str, row: dict[str, str]) -> float:
+    """1 if the whole reply is a JSON object with the row's name and age, and no other key."""
+    try:
+        return float(json.loads(prediction) == {"name": row["name"], "age": int(row["age"])})
+    except ValueError:
+        return 0.0

@@ -32,7 +32,9 @@ def rows(lengths):
 
 
 def feed_of(task, lengths=(44, 2, 50, 37), caches=True, by_row=True, **train):
-    config = SimpleNamespace(train=TrainConfig(batch_size=len(lengths), **train))
+    config = SimpleNamespace(
+        train=TrainConfig(cache_prompts=caches, batch_size=len(lengths), **train)
+    )
     processes = SimpleNamespace(count=1, is_main=True)
     job = SimpleNamespace(config=config, task=task, loaded=task.loaded, processes=processes)
-    return Feed(job, task.encode(Dataset.from_list(rows(lengths)), "training"), by_row, caches)
+    return Feed(job, task.encode(Dataset.from_list(rows(lengths)), "training"), by_row)

@@ -44,13 +44,10 @@ def test_lora_over_nf4_learns_what_it_does_over_the_dequantised_base(model_type,
     ("model_type", "experts", "trained"),
     [
         ("mixtral", {"num_local_experts": 4}, {"o_proj"}),
-        pytest.param(
+        (
             "qwen2_moe",
             {"num_experts": 4, "moe_intermediate_size": 16, "shared_expert_intermediate_size": 16},
             {"o_proj", "down_proj"},
-            marks=pytest.mark.xfail(
-                strict=True, reason="A block's last layer, here a gate, is taken for the stream."
-            ),
         ),
     ],
 )

@@ -2,9 +2,7 @@ import pytest
 import torch
 from plain_scoring import REVIEWS, SENTIMENT, batch_of
 
-from zo_precond.finetune.config.reward import load_reward
 from zo_precond.finetune.tasks.metrics import exact_match, word_f1
-from zo_precond.settings.errors import UserError
 
 
 @pytest.mark.parametrize(
@@ -73,19 +71,3 @@ def test_generated_text_can_be_rewarded(make_task, tmp_path):
     assert total > 0
     assert task.objective([batch]).item() == pytest.approx(-total / 5)
     assert task.evaluate(batch)["reward"] == (total, 5)
-
-
-@pytest.mark.parametrize(
-    ("body", "message"),
-    [("'good'", "not a number"), ("row['cost']", "reward_columns"), ("(", "SyntaxError")],
-)
-def test_a_faulty_reward_is_explained(tmp_path, body, message):
-    with pytest.raises(UserError, match=message):
-        load_reward(reward_file(tmp_path, body))("a", {})
-
-
-def test_a_missing_reward_is_explained(tmp_path):
-    with pytest.raises(UserError, match="does not exist"):
-        load_reward(f"{tmp_path}/rewards.py:score")
-    with pytest.raises(UserError, match="Did you mean 'score'"):
-        load_reward(reward_file(tmp_path, "1") + "s")

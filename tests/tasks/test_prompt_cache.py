@@ -27,8 +27,6 @@ def task_on(make_task, tmp_path):
     def make(model, kind, **settings):
         folder = tiny_models.causal(tmp_path, **MODELS[model])
         task = make_task(folder, {"dtype": "float32", **settings}, **TASKS[kind])
-        if kind == "completion":
-            task._row_losses = lambda batch: task._scorer.token_losses(batch.inputs)
         return task
 
     return make

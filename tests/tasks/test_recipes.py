@@ -21,6 +21,7 @@ def write_rows(path, labels):
             row = dict.fromkeys(["sentence", "text", "premise", "context", "title"], phrase)
             row |= {"hypothesis": "a", "question": "one", "choice1": "red", "choice2": "a cat"}
             row |= {"answers": {"text": ["yes"]}, "label": labels[index % 2]}
+            row |= {"prompt": phrase, "answer": "good"}
             row["messages"] = [{"role": role, "content": phrase} for role in ("user", "assistant")]
             print(json.dumps(row), file=file)
     return path
@@ -42,6 +43,7 @@ CASES = [
     ("sst2_head", "llama", ["model.adapter=lora", "model.trainable=['*lora_*', '*score*']"]),
     ("sst2_head", "distilbert", []),
     ("sst2_reward", "gpt2", []),
+    ("brief_answers", "llama", ["task.max_new_tokens=2"]),
     ("trec", "bert", []),
     ("rte", "t5", []),
     ("copa", "gpt2", []),

@@ -74,8 +74,6 @@ def test_a_step_on_weights_waits_for_each_pass_and_for_its_losses(make_task):
 @pytest.mark.parametrize("lengths", [SHORT, LONG])
 def test_a_step_on_rows_waits_three_times_besides(make_task, kind, lengths):
     task = make_task("llama", {"dtype": "float32"}, **TASKS[kind])
-    if kind == "completion":
-        task._row_losses = lambda batch: task._scorer.token_losses(batch.inputs)
     waits, passes = step_waits(task, lengths, by_row=True)
     assert waits.pop("masking_utils.py", 0) <= (passes if lengths is SHORT else 2)
     assert waits.pop("layout.py", 0) == (kind == "completion")  # Where the scored tokens are.

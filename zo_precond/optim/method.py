@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from zo_precond.optim.control.loss_statistics import LossStatistics
 from zo_precond.optim.control.probe_size import ProbeSize
+from zo_precond.optim.control.rewards import RewardProbeSize, RewardStepSize
 from zo_precond.optim.control.rows import RowProbeSize, RowStepSize
 from zo_precond.optim.control.step_size import StepSize
 from zo_precond.optim.engine.errors import RowProbingError
@@ -13,7 +14,11 @@ from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.weights import Weight
 from zo_precond.optim.preconditioners.base import Budget, Preconditioner
 from zo_precond.optim.preconditioners.element import LARGEST_AUTOMATIC, ElementPreconditioner
-from zo_precond.optim.preconditioners.factored import FactoredPreconditioner, RowPreconditioner
+from zo_precond.optim.preconditioners.factored import (
+    FactoredPreconditioner,
+    InputPreconditioner,
+    RowPreconditioner,
+)
 from zo_precond.optim.preconditioners.tensor import RolePreconditioner, TensorPreconditioner
 
 _FOR_WEIGHTS: dict[str, type[Preconditioner]] = {
@@ -45,6 +50,12 @@ def recall_method(
     budget = Budget(settings["num_samples"], settings["repeats"], directions + 1)
     preconditioner = _for_rows(settings) if by_row else _for_weights(settings, weights, dim)
     probe_size, step_size = (RowProbeSize, RowStepSize) if by_row else (ProbeSize, StepSize)
+    if by_row and _is_discrete(settings, state):
+        probe_size, step_size = RewardProbeSize, RewardStepSize
+        dim = max(1, len(state.recall("rows").get("layers", ())))
+        preconditioner = (
+            InputPreconditioner if preconditioner is FactoredPreconditioner else preconditioner
+        )
     loss = LossStatistics(**state.recall("loss"))
     return Method(
         loss,
@@ -52,6 +63,11 @@ def recall_method(
         probe_size(loss, fixed, dim, **state.recall("probe_size")),
         step_size(loss, dim, **state.recall("step_size")),
     )
+
+
+def _is_discrete(settings: Mapping[str, Any], state: State) -> bool:
+    found = state.recall("probe_size").get("discrete", False)
+    return found if settings["discrete"] is None else settings["discrete"]
 
 
 def _for_rows(settings: Mapping[str, Any]) -> type[Preconditioner]:

@@ -57,6 +57,8 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
             their queries) or "element" (small problems); "auto" chooses by size.
         seed: With the step's number, decides every direction.
         probing: "rows", "weights", or "auto" to go by what the closure returns.
+        discrete: Whether each row's loss changes in jumps, as accuracy or a reward for generated
+            text does. With None, the optimizer takes it to if most of its first probes tie.
         directions: The probes of a step, at one pass each: by default 4 for rows, 8 for weights.
         repeats: Algorithm 2's T: each estimate is the median of this many.
         weight_decay: Each step multiplies the weights by 1 − lr·weight_decay, as AdamW does.
@@ -75,6 +77,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         seed: int = 0,
         *,
         probing: Literal["auto", "rows", "weights"] = "auto",
+        discrete: bool | None = None,
         directions: int | None = None,
         repeats: int = 1,
         weight_decay: float = 0.0,
@@ -103,6 +106,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
             "seed": seed,
             "directions": None if directions is None else check_count("directions", directions, 1),
             "probing": probing,
+            "discrete": discrete,
             "repeats": check_count("repeats", repeats, 1),
             "weight_decay": weight_decay,
         }
@@ -117,7 +121,8 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for settings in (self.defaults, *self.param_groups):
-            settings.setdefault("probing", "auto")  # States of format 1 have no such setting.
+            settings.setdefault("probing", "auto")  # States of format 1 have no such settings.
+            settings.setdefault("discrete", None)
 
     @property
     def probes_rows(self) -> bool:
@@ -167,10 +172,10 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
 
     def _step(self, passes: Passes, state: State) -> tuple[float, Change]:
         probing = self._kind(state)(passes, self._this_step(state), state)
+        centre = probing.at()
         method = self._method(passes.weights, state)
         statistics, preconditioner, probe_size, step_size = method
         context = Context(probing, statistics, probe_size)
-        centre = probing.at()
         if not preconditioner.scales:
             statistics.start(float(probing.losses([centre]).mean()))
             with self._measuring_curvature(passes, state):
@@ -209,8 +214,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
             loss, lr = float(losses[0].mean()), max(probing.settings.rates)
             statistics.observe(loss, float(np.abs(losses[1:] - losses[0]).mean(axis=1).max()))
             step_size.observe(loss, lr)
-            length = float(np.sqrt(np.square(slopes).mean(axis=1).sum()))
-            update = probing.update(step_size.rate(length, lr, probe_size, most) * slopes, scales)
+            update = probing.update(step_size.coefficients(slopes, lr, probe_size, most), scales)
 
         probe_size.trace *= trace_change
         statistics.advance(loss)

@@ -9,6 +9,7 @@ from zo_precond.finetune.outputs import identity
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.progress import make_bar
 from zo_precond.finetune.training.job import Job, load_data, load_job
+from zo_precond.finetune.training.loop import flat_steps_watched
 from zo_precond.finetune.training.processes import Processes
 from zo_precond.finetune.training.run import describe_machine, prepare_steps
 from zo_precond.optim.steplog.hashing import hash_weights
@@ -46,9 +47,8 @@ def repeat_run(log: Path, contents: Contents, steps: int, model: dict[str, objec
     torch.set_num_threads(recorded["threads"])
     try:
         machine = describe_machine(job)
-        with make_bar(
-            "Repeating", "step", total=steps, shown=processes.is_main, passing=True
-        ) as bar:
+        bar = make_bar("Repeating", "step", total=steps, shown=processes.is_main, passing=True)
+        with bar, flat_steps_watched(job):
             for step in range(steps):
                 # A schedule follows the run's limits, which an extension may have changed.
                 for group, rate in zip(

@@ -1,44 +1,91 @@
-"""The user's reward function, from the Python file that the config names."""
+"""The user's reward functions, from the Python files that the config names."""
 
-import numbers
+import asyncio
+import inspect
 import os
 import runpy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from zo_precond.settings.errors import UserError, shorten, suggest
+from zo_precond.settings.errors import UserError, suggest
 
-Reward = Callable[[str, Mapping[str, Any]], float]
+# What a function of TRL's form is given beside the columns.
+BATCH_ARGUMENTS = ("prompts", "completions", "completion_ids")
 
 
-def load_reward(reference: str) -> Reward:
-    """The function that `file.py:function` names, with its failures put in the user's terms."""
-    path, _, name = reference.rpartition(":")
+@dataclass(frozen=True)
+class RewardFunction:
+    """`f(prediction, row)` for one row, or TRL's `f(prompts, completions, **columns)` for many."""
+
+    name: str
+    function: Callable[..., Any]
+
+    @property
+    def is_batched(self) -> bool:
+        try:
+            signature = inspect.signature(self.function)
+        except ValueError:  # A built-in function may have none.
+            return False
+        try:
+            signature.bind("prediction", "row")
+        except TypeError:
+            return True
+        names = list(signature.parameters)
+        return "row" not in names[1:2] and any(name in BATCH_ARGUMENTS for name in names)
+
+    def of_row(self, prediction: str, row: Mapping[str, Any]) -> Any:
+        return _awaited(self.function(prediction, dict(row)))
+
+    def of_batch(self, arguments: Mapping[str, Any]) -> Any:
+        """Call it with those of `arguments` that it takes."""
+        parameters = inspect.signature(self.function).parameters
+        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
+            arguments = {name: value for name, value in arguments.items() if name in parameters}
+        return _awaited(self.function(**arguments))
+
+    def required_columns(self) -> list[str]:
+        """The columns that a batched function names as arguments."""
+        return [
+            name
+            for name, parameter in inspect.signature(self.function).parameters.items()
+            if parameter.default is parameter.empty
+            and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+            and name not in BATCH_ARGUMENTS
+        ]
+
+
+def names_function(reference: str) -> bool:
+    """Whether a reward is `file.py:function`. Any other is a model."""
+    return reference.rpartition(":")[0].endswith(".py")
+
+
+def load_functions(references: Sequence[str]) -> dict[str, RewardFunction]:
+    """The functions among `references`. Each file is run once."""
+    files: dict[str, dict[str, Any]] = {}
+    functions = {}
+    for reference in filter(names_function, references):
+        path, _, name = reference.rpartition(":")
+        if path not in files:
+            files[path] = _run_file(path)
+        if not callable(function := files[path].get(name)):
+            known = [key for key, value in files[path].items() if callable(value)]
+            raise UserError(
+                f"task.reward: {path!r} has no function {name!r}. "
+                + (suggest(name, known) if known else f"Define {name}(prediction, row).")
+            )
+        functions[reference] = RewardFunction(name, function)
+    return functions
+
+
+def _run_file(path: str) -> dict[str, Any]:
     if not os.path.isfile(path):
         raise UserError(f"task.reward: the file {path!r} does not exist. Check the path.")
     try:
-        names = runpy.run_path(path)
+        return runpy.run_path(path)
     except Exception as error:
         raise UserError(f"task.reward: running {path!r} raised {error!r}.") from error
-    function = names.get(name)
-    if not callable(function):
-        functions = [key for key, value in names.items() if callable(value)]
-        raise UserError(
-            f"task.reward: {path!r} has no function {name!r}. "
-            + (suggest(name, functions) if functions else f"Define {name}(prediction, row).")
-        )
 
-    def reward(prediction: str, row: Mapping[str, Any]) -> float:
-        try:
-            value = function(prediction, dict(row))
-        except Exception as error:
-            hint = " List any further columns that it reads in task.reward_columns."
-            raise UserError(
-                f"task.reward: {name}({shorten(prediction)!r}, row) raised {error!r}."
-                + (hint if isinstance(error, KeyError) else "")
-            ) from error
-        if not isinstance(value, numbers.Real) and not hasattr(value, "__float__"):
-            raise UserError(f"task.reward: {name} returned {shorten(repr(value))}, not a number.")
-        return float(value)
 
-    return reward
+def _awaited(result: Any) -> Any:
+    return asyncio.run(result) if inspect.iscoroutine(result) else result

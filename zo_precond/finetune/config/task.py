@@ -1,9 +1,10 @@
 """The `task` section: how a row becomes a prompt, and what is minimised."""
 
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from zo_precond.finetune.config.reward import names_function
 from zo_precond.finetune.config.template import MASK, Template
 from zo_precond.settings.base import Section
 
@@ -14,6 +15,7 @@ Kind = Literal[
     "completion",
     "question_answering",
     "language_modeling",
+    "reward",
 ]
 
 _LABELLED = ("classification", "classification_head", "multiple_choice")
@@ -30,19 +32,20 @@ _KINDS_OF_KEY = {
     "choices_column": ("multiple_choice",),
     "average_tokens": ("classification", "multiple_choice"),
     "completion": ("completion",),
-    "messages_column": ("completion",),
-    "chat_format": ("completion",),
+    "messages_column": ("completion", "reward"),
+    "chat_format": ("completion", "reward"),
     "learn_replies": ("completion",),
     "end_documents": ("language_modeling",),
     "answers_column": ("question_answering",),
     "pack": ("language_modeling",),
-    "max_new_tokens": (*_WRITTEN, "language_modeling"),
+    "max_new_tokens": (*_WRITTEN, "language_modeling", "reward"),
+    "temperature": (*_WRITTEN, "reward"),
 }
 _KINDS_OF_OBJECTIVE = {
     "accuracy": _LABELLED,
     "f1": _LABELLED + _WRITTEN,
     "exact_match": _WRITTEN,
-    "reward": _LABELLED + _WRITTEN,
+    "reward": (*_LABELLED, *_WRITTEN, "reward"),
 }
 # In the order in which they are tried.
 CHAT_COLUMNS = {
@@ -54,6 +57,7 @@ CHAT_COLUMNS = {
 _DEFAULT_TEMPLATES = {
     "classification_head": "{text}",
     "completion": "{prompt}",
+    "reward": "{prompt}",
     "question_answering": "{context}\nQuestion: {question}\nAnswer:",
     "language_modeling": "{text}",
 }
@@ -101,14 +105,14 @@ class TaskConfig(Section):
     )
     messages_column: str | None = Field(
         default=None,
-        description="`completion`: a column of chat messages, in place of the two templates.",
+        description="`completion`, `reward`: a column of chat messages, in place of templates.",
     )
     chat_format: (
         Literal["auto", "messages", "sharegpt", "alpaca", "prompt_completion", "none"] | None
     ) = Field(
         default=None,
-        description="`completion`: how the rows hold conversations. `auto` goes by the columns, "
-        "and is the default of version 2 where no template is given.",
+        description="`completion`, `reward`: how the rows hold conversations. `auto` goes by the "
+        "columns, and is the default of version 2 where no template is given.",
     )
     learn_replies: Literal["all", "last"] | None = Field(
         default=None,
@@ -135,16 +139,26 @@ class TaskConfig(Section):
         description="The most tokens in a sequence. The model's own limit applies if it is lower.",
     )
     max_new_tokens: int = Field(default=32, ge=1, description="The most tokens to generate.")
-    objective: Literal["loss", "accuracy", "f1", "exact_match", "reward"] = Field(
-        default="loss", description="What training improves. Only `loss` has a gradient."
+    temperature: float = Field(
+        default=0.0,
+        ge=0,
+        allow_inf_nan=False,
+        description="Above 0, training on a reward or a metric samples its generations. "
+        "Evaluation and prediction are always greedy.",
     )
-    reward: str | None = Field(
+    objective: Literal["loss", "accuracy", "f1", "exact_match", "reward"] = Field(
+        default="loss", description="What training improves. For the kind `reward`, it is that."
+    )
+    reward: str | list[str] | None = Field(
         default=None,
-        description="`file.py:function`. The file is run, and `function(prediction, row)` returns "
-        "a number, higher for better.",
+        description="A reward, or a list of them: `file.py:function`, which is run, or a "
+        "classifier's hub name or folder, with `:LABEL` to choose a label. Higher is better.",
+    )
+    reward_weights: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(
+        default=[], description="The weight of each reward in their sum. By default all are 1."
     )
     reward_columns: list[str] = Field(
-        default=[], description="Further columns that the reward function needs in `row`."
+        default=[], description="Further columns that a reward `f(prediction, row)` needs in `row`."
     )
 
     @property
@@ -152,6 +166,10 @@ class TaskConfig(Section):
         """The template in force."""
         default = _DEFAULT_TEMPLATES.get(self.kind, "")
         return Template.parse(default if self.template is None else self.template)
+
+    @property
+    def rewards(self) -> list[str]:
+        return [self.reward] if isinstance(self.reward, str) else self.reward or []
 
     @property
     def is_chat(self) -> bool:
@@ -162,7 +180,7 @@ class TaskConfig(Section):
     def may_be_chat(self) -> bool:
         """Whether it is left to the rows to say if they are conversations."""
         is_open = self.chat_format in (None, "auto") and not self.messages_column
-        return self.kind == "completion" and is_open and not self._has_templates
+        return self.kind in ("completion", "reward") and is_open and not self._has_templates
 
     @property
     def _has_templates(self) -> bool:
@@ -212,10 +230,22 @@ class TaskConfig(Section):
         elif self.kind == "question_answering":
             names.append(self.answers_column)
         elif self.is_chat:
-            names += self.chat_columns()
+            names += self.chat_columns() if self.kind != "reward" else []
         elif self.kind == "completion":
             names += Template.parse(self.completion).columns
         return list(dict.fromkeys(names + self.reward_columns))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_reward_defaults(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or values.get("kind") != "reward":
+            return values
+        if values.get("objective", "reward") != "reward":
+            raise ValueError("kind reward trains on the reward. Remove objective")
+        values = values | {"objective": "reward"}
+        if not values.get("template") and not values.get("chat_format"):
+            values["chat_format"] = "messages" if values.get("messages_column") else "auto"
+        return values
 
     @field_validator("template", "completion", "choices")
     @classmethod
@@ -286,13 +316,21 @@ class TaskConfig(Section):
 
     @model_validator(mode="after")
     def _check_reward(self) -> Self:
-        if self.reward is None:
-            if self.objective == "reward" or self.reward_columns:
+        if self.temperature and self.objective == "loss":
+            raise ValueError("temperature has no effect on the objective loss. Remove it")
+        if not self.reward:
+            if self.objective == "reward" or self.reward_columns or self.reward_weights:
                 raise ValueError("name the reward function, as in task.reward=rewards.py:score")
             return self
-        path, _, function = self.reward.rpartition(":")
-        if not path.endswith(".py") or not function.isidentifier():
-            raise ValueError("reward must name a file and a function, as in rewards.py:score")
+        for reference in self.rewards:
+            source, colon, name = reference.rpartition(":")
+            is_model = not reference.endswith(".py") and (not colon or "/" in source)
+            if not (name.isidentifier() if names_function(reference) else is_model and name):
+                raise ValueError(
+                    "reward must name a file and a function, as in rewards.py:score, or a model"
+                )
+        if self.reward_weights and len(self.reward_weights) != len(self.rewards):
+            raise ValueError("reward_weights must have one weight for each reward")
         if self.kind == "language_modeling":
             raise ValueError("language_modeling has no prediction to reward. Use kind completion")
         return self

@@ -51,6 +51,11 @@ class TrainConfig(Section):
     group_by_length: bool = Field(
         default=True, description="Put rows of like length in a batch, so that little is padding."
     )
+    cache_prompts: bool = Field(
+        default=True,
+        description="When probing rows of a causal model, read a step's prompts once and keep "
+        "their keys and values. If false, a step needs less memory and more time.",
+    )
     eval_every: Annotated[int, Field(ge=0)] | Literal["auto"] | None = Field(
         default=None,
         description="Evaluate every so many steps, besides before and after the run. 0, the "

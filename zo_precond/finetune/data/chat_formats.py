@@ -6,10 +6,11 @@ from typing import Any
 
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.config.data import DataConfig
+from zo_precond.finetune.config.reward import load_functions
 from zo_precond.finetune.config.task import CHAT_COLUMNS, TaskConfig
 from zo_precond.finetune.data.conversations import holds_messages
 from zo_precond.finetune.data.request import MissingColumnError
-from zo_precond.finetune.data.rows import each_row
+from zo_precond.finetune.data.rows import check_reward_columns, each_row
 from zo_precond.finetune.data.splits import Splits, load_rows, load_splits
 from zo_precond.settings.errors import UserError
 
@@ -21,16 +22,28 @@ def load_task_splits(
     task: TaskConfig, data: DataConfig, seed: int, *, may_stream: bool = False
 ) -> tuple[TaskConfig, Splits]:
     """The rows, and `task` with the chat format that they have."""
+    batched = [f for f in load_functions(task.rewards).values() if f.is_batched]
 
     def load(task: TaskConfig) -> Splits:
         labels = {task.label_column: [*task.label_words, *task.labels, *task.label_aliases]}
         columns, optional = task.columns(), task.optional_columns()
-        return load_splits(data, columns, seed, optional, labels=labels, may_stream=may_stream)
+        return load_splits(
+            data,
+            columns,
+            seed,
+            optional,
+            labels=labels,
+            may_stream=may_stream,
+            keep_records=bool(batched) or task.kind == "reward",
+        )
 
     candidates = [task]
     if task.chat_format == "auto":
         candidates = [task.model_copy(update={"chat_format": name}) for name in CHAT_COLUMNS]
     found, splits = _first_that_loads(candidates, load)
+    check_reward_columns(batched, splits.train)
+    if task.kind == "reward":
+        return found, splits
     if task.may_be_chat and found.chat_format in (None, "prompt_completion"):
         # These two columns hold plain text as often as messages.
         is_chat = holds_messages(next(each_row(splits.train))["prompt"])

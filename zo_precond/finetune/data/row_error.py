@@ -9,7 +9,11 @@ class RowError(Exception):
     """What is wrong with a row. Whoever catches it knows which row it was."""
 
     def located(self, rows: Any, name: str, number: int) -> UserError:
-        """The error about row `number` of `rows`, by its file and line if it was read from one."""
-        if origins := getattr(rows, "origins", None):
-            return UserError(f"{origins.describe(number - 1)}: {self}")
-        return UserError(f"Row {number} of the {name} data: {self}")
+        """The error about row `number` of `rows`."""
+        return UserError(f"{row_place(rows, name, number)}: {self}")
+
+
+def row_place(rows: Any, name: str, number: int) -> str:
+    """Row `number` of `rows`, by its file and line if it was read from one."""
+    origins = getattr(rows, "origins", None)
+    return origins.describe(number - 1) if origins else f"Row {number} of the {name} data"

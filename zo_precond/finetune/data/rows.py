@@ -6,14 +6,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from zo_precond.finetune.config.reward import load_reward
+from zo_precond.finetune.config.reward import RewardFunction
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.template import Template, cell_text
 from zo_precond.finetune.data.cells import as_text, nested
 from zo_precond.finetune.data.conversations import read_conversation
 from zo_precond.finetune.data.labels import canonical_label
+from zo_precond.finetune.data.reader import RECORD
 from zo_precond.finetune.data.row_error import RowError
-from zo_precond.settings.errors import UserError, shorten
+from zo_precond.settings.errors import UserError, shorten, suggest
 
 Row = Mapping[str, Any]
 
@@ -107,8 +108,6 @@ def each_row(rows: Any) -> Iterator[Row]:
 
 def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> None:
     """Refuse whatever can be refused before a model loads."""
-    if config.reward:
-        load_reward(config.reward)
     if config.kind == "language_modeling":
         return
     labels = None
@@ -123,9 +122,22 @@ def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> None:
             elif config.kind == "question_answering":
                 read_answers(config, row)
             elif config.is_chat:
-                read_conversation(config, row, labelled=True)
+                read_conversation(config, row, labelled=config.kind != "reward")
         except RowError as error:
             raise error.located(rows, name, number) from None
+
+
+def check_reward_columns(functions: Sequence[RewardFunction], rows: Any) -> None:
+    """Refuse a function of TRL's form that asks for a column which the data does not have."""
+    for function in functions:
+        present = list(dict.fromkeys(name for r in rows[:1000][RECORD] for name in json.loads(r)))
+        for name in function.required_columns():
+            if name not in present:
+                raise UserError(
+                    f"task.reward: {function.name} takes {name!r}, but the data has no such "
+                    f"column. {suggest(name, present)} A reward is either f(prediction, row) or "
+                    "f(prompts, completions, **columns)."
+                )
 
 
 def _text_list(value: Any) -> list[str]:

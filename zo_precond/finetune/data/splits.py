@@ -39,12 +39,14 @@ def load_splits(
     *,
     labels: Mapping[str, Collection[str]] | None = None,
     may_stream: bool = False,
+    keep_records: bool = False,
 ) -> Splits:
     """The rows that `data` names, memory-mapped, with `columns` and those of `optional` it has.
 
     Args:
         labels: The task's labels by column, which decide if a `ClassLabel` is a name or a number.
         may_stream: Whether `data.max_train_rows` may be drawn from a part of a huge hub split.
+        keep_records: Whether the column `RECORD` has each row as it was given.
     """
     name = data.train or data.name
     if name is None:
@@ -55,7 +57,7 @@ def load_splits(
                 f"data.columns renames {column!r}, which the task does not use. Its keys are the "
                 f"task's names. {suggest(column, columns)}"
             )
-    reader = Reader(data, columns, optional, labels or {})
+    reader = Reader(data, columns, optional, labels or {}, keep_records)
     # These come first, so that a mistake in them is not reported after a long download.
     validation = None
     if data.validation is not None:

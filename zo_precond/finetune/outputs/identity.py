@@ -26,6 +26,7 @@ _FREE = (
     "model.device",
     "model.device_map",
     "model.max_memory",
+    "model.offload_folder",
     "model.trust_remote_code",
     "data.max_row_length",
 )
@@ -100,7 +101,7 @@ def list_changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
 
 def describe_base(config: RunConfig) -> dict[str, Any]:
     """What a step log must say for a replay to load its base model again."""
-    local = {"trust_remote_code", "device", "device_map", "max_memory"}
+    local = {"trust_remote_code", "device", "device_map", "max_memory", "offload_folder"}
     return {
         "model": config.model.model_dump(mode="json", exclude=local),
         "task": config.task.model_dump(mode="json"),
@@ -121,8 +122,8 @@ def _settings(config: RunConfig) -> dict[str, Any]:
     settings["version"] = config.version
     for section in _SECTIONS:
         settings |= {f"{section}.{key}": value for key, value in values[section].items()}
-    if reward := settings.get("task.reward"):
-        settings["task.reward"] = os.path.basename(reward)
+    if rewards := config.task.rewards:
+        settings["task.reward"] = ", ".join(map(os.path.basename, rewards))
     return {key: value for key, value in settings.items() if key not in _FREE}
 
 

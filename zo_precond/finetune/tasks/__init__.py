@@ -9,6 +9,7 @@ from zo_precond.finetune.tasks.classification_head import ClassificationHead
 from zo_precond.finetune.tasks.completion import Completion
 from zo_precond.finetune.tasks.language_modeling import LanguageModeling
 from zo_precond.finetune.tasks.multiple_choice import MultipleChoice
+from zo_precond.finetune.tasks.plain_prompts import PlainPrompts
 from zo_precond.finetune.tasks.question_answering import QuestionAnswering
 
 __all__ = ["Task", "build_task"]
@@ -20,8 +21,12 @@ _TASKS: dict[str, type[Task]] = {
     "completion": Completion,
     "question_answering": QuestionAnswering,
     "language_modeling": LanguageModeling,
+    "reward": PlainPrompts,
 }
 
 
 def build_task(config: TaskConfig, loaded: LoadedModel) -> Task:
+    has_template = bool(loaded.tokenizer.chat_template)
+    if config.kind == "reward" and config.chat_format == "prompt_completion" and not has_template:
+        config = config.model_copy(update={"chat_format": "none"})
     return (Chat if config.is_chat else _TASKS[config.kind])(config, loaded)

@@ -1,5 +1,6 @@
 """The interface of every task."""
 
+import json
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -10,13 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zo_precond.finetune.config.reward import load_reward
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.cells import scalars_as_text
+from zo_precond.finetune.data.reader import RECORD
+from zo_precond.finetune.data.row_error import row_place
 from zo_precond.finetune.data.rows import Row, RowError, each_row
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.examples import Example, Examples
 from zo_precond.finetune.tasks.layouts import layout_for
+from zo_precond.finetune.tasks.rewards import Attempt, Rewards
 from zo_precond.finetune.tasks.token_check import TokenCheck
 
 logger = logging.getLogger(__name__)
@@ -31,6 +34,8 @@ class Batch:
     inputs: Any
     """What the task gives the model, on its device."""
     labels: Tensor
+    seeds: Sequence[int] = ()
+    """In training, one for each example: what decides the random numbers of sampling."""
 
 
 class Task(ABC):
@@ -44,7 +49,7 @@ class Task(ABC):
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         self.config, self.loaded = config, loaded
         self.layout = layout_for(loaded, config.max_length)
-        self._reward = load_reward(config.reward) if config.reward else None
+        self._reward = Rewards(config, loaded.device) if config.reward else None
 
     @property
     def metric(self) -> str:
@@ -54,6 +59,7 @@ class Task(ABC):
     def encode(self, rows: Any, name: str, *, labelled: bool = True) -> Examples:
         """Tokenise a `datasets.Dataset`. Rows that are not `labelled` serve only to `predict`."""
         examples, check = Examples(), TokenCheck(self.loaded)
+        labelled = labelled and self.config.kind != "reward"
         for example in self._examples(rows, name, labelled, check):
             examples.append(example)
         check.report(name)
@@ -139,15 +145,21 @@ class Task(ABC):
         for number, row in enumerate(each_row(rows), start=1):
             try:
                 examples = self._row_examples(row, labelled)
+                if self._reward:
+                    self._keep_for_reward(examples, row, row_place(rows, name, number))
                 for example in examples:
                     check.check(example.prompt, example.continuations)
             except RowError as error:
                 raise error.located(rows, name, number) from None
-            for example in examples:
-                example.row = scalars_as_text(row) if self._reward else None
-                yield example
+            yield from examples
+
+    def _keep_for_reward(self, examples: Sequence[Example], row: Row, place: str) -> None:
+        for example in examples:
+            example.row = scalars_as_text({k: cell for k, cell in row.items() if k != RECORD})
+            example.record = json.loads(row[RECORD]) if RECORD in row else None
+            example.asked = example.asked or self.config.prompt.render(row)
+            example.place = place
 
     def _rewards(self, predictions: Sequence[str], examples: Sequence[Example]) -> list[float]:
         assert self._reward is not None
-        pairs = zip(predictions, examples, strict=True)
-        return [self._reward(prediction, example.row or {}) for prediction, example in pairs]
+        return self._reward.totals(list(map(Attempt, examples, predictions)))

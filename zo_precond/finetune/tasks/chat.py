@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.conversations import ROLES, Conversation, read_conversation
+from zo_precond.finetune.data.conversations import ROLES, Conversation, Message, read_conversation
 from zo_precond.finetune.data.rows import Row, RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
@@ -101,7 +101,7 @@ class Chat(WritingTask):
         """The whole conversation, however long, with a loss on its last reply if it has one."""
         encode, render = self._tokens.encode, self._template.render
         if not chat.replies:
-            return Example(encode(render(chat, prompt=True)))
+            return Example(encode(render(chat, prompt=True)), asked=self._for_reward(chat))
         reply = self._template.reply(chat, chat.replies[-1])
         tokens = encode(reply.text)
         start = self._token_at(reply.text, reply.start, tokens)
@@ -116,7 +116,12 @@ class Chat(WritingTask):
             ]
             asked = replace(chat, messages=chat.messages[:-1])
             example.generation_prompt = encode(render(asked, prompt=True))
+            example.asked = self._for_reward(asked)
         return example
+
+    def _for_reward(self, chat: Conversation) -> list[Message]:
+        messages = chat.messages if self.config.reward else []
+        return [message | {"content": unescape(content_text(message))} for message in messages]
 
     def _with_earlier_replies(
         self, chat: Conversation, example: Example

@@ -26,6 +26,14 @@ class Example:
     """The places in the one continuation that have a loss, if some are only read."""
     generation_prompt: list[int] | None = None
     """What the model writes after, if that is not `prompt`."""
+    record: dict[str, Any] | None = None
+    """For a reward of TRL's form: every cell of the row, with its own type."""
+    asked: str | list[dict[str, Any]] = ""
+    """For a reward: the prompt as text or as messages."""
+    place: str = ""
+    """Where the row is from, for a reward's errors."""
+    scored: dict[str, list[float | None]] = field(default_factory=dict)
+    """The rewards of each text that the model has predicted for this copy of the example."""
 
     @property
     def targets(self) -> list[list[int]]:

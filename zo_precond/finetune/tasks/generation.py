@@ -1,25 +1,58 @@
-"""Greedy generation."""
+"""Generation, for all the probes of a step at once."""
 
 import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from torch.distributed.fsdp import register_fsdp_forward_method
-from transformers import GenerationConfig
+from transformers import DynamicCache, GenerationConfig, LogitsProcessorList, StoppingCriteriaList
 
 from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.tasks import prompt_cache
 from zo_precond.finetune.tasks.endings import end_tokens
 from zo_precond.finetune.tasks.layouts import EncoderDecoderLayout, Layout
 from zo_precond.finetune.tasks.patching import without_autocast
 from zo_precond.finetune.tasks.reading import padded_inputs
+from zo_precond.optim.probing.rows.layout import copies, kept_for_step, retire, unprobed
+
+# The probes that share a call keep the keys and values of at most this many tokens.
+_MOST_TOKENS = 1 << 14
 
 
 class Generation(NamedTuple):
-    text: str
-    tokens: int
+    raw: str
+    """As it follows the prompt, with the white space around it."""
+    ids: tuple[int, ...]
     cut: bool
     """Whether it reached the limit of new tokens before it ended."""
+
+    @property
+    def text(self) -> str:
+        return self.raw.strip()
+
+    @property
+    def tokens(self) -> int:
+        return len(self.ids)
+
+
+class SharedSampling:
+    """Makes greedy decoding sample, by the Gumbel-max trick, with each row's own random numbers.
+
+    A row's copies get the same numbers, so their texts differ only where their probes do.
+    """
+
+    def __init__(self, temperature: float, seeds: Sequence[int], device: torch.device) -> None:
+        self._temperature = temperature
+        self._streams = [torch.Generator(device).manual_seed(seed) for seed in seeds]
+
+    def __call__(self, tokens: Tensor, logits: Tensor) -> Tensor:
+        shape, streams = logits.shape[1:], self._streams
+        uniform = torch.stack([torch.rand(shape, generator=s, device=s.device) for s in streams])
+        gumbel = -(-uniform.log()).log().to(logits)
+        by_copy = logits.unflatten(0, (-1, len(streams)))
+        return (by_copy / self._temperature + gumbel).flatten(0, 1)
 
 
 class Generator:
@@ -33,30 +66,76 @@ class Generator:
         # Does nothing unless the model is sharded.
         register_fsdp_forward_method(loaded.model, "generate")
 
+    def most_copies(self, prompts: Sequence[Sequence[int]]) -> int:
+        tokens = len(prompts) * (max(map(len, prompts)) + self._max_new_tokens)
+        return max(1, _MOST_TOKENS // tokens)
+
     @torch.no_grad()
-    def __call__(self, prompts: Sequence[Sequence[int]]) -> list[Generation]:
-        loaded, layout = self._loaded, self._layout
+    def __call__(
+        self, prompts: Sequence[Sequence[int]], temperature: float = 0.0, seeds: Sequence[int] = ()
+    ) -> list[Generation]:
+        """One for each prompt, and that `copies()` times over. Sampling needs a seed a prompt."""
+        loaded, layout, count = self._loaded, self._layout, copies()
         opening = layout.decoder_opening if isinstance(layout, EncoderDecoderLayout) else None
-        inputs = padded_inputs(prompts, layout, loaded.device, left=opening is None)
+        once = padded_inputs(prompts, layout, loaded.device, left=opening is None)
+        inputs: dict[str, Any] = {name: values.repeat(count, 1) for name, values in once.items()}
         start = inputs["input_ids"].shape[1]
         if opening is not None:
-            inputs["decoder_input_ids"] = inputs["input_ids"].new_tensor([opening] * len(prompts))
+            openings = [opening] * len(prompts) * count
+            inputs["decoder_input_ids"] = inputs["input_ids"].new_tensor(openings)
             start = len(opening)
+        else:
+            for name, cache in copy.deepcopy(self._prompt_cache(prompts, once)).items():
+                cache.reorder_cache(torch.arange(len(prompts), device=loaded.device).repeat(count))
+                inputs[name] = cache
+        if temperature:
+            sampling = SharedSampling(temperature, seeds, loaded.device)
+            inputs["logits_processor"] = LogitsProcessorList([sampling])
+        stops = torch.tensor(self._stops, dtype=torch.int64, device=loaded.device)
+
+        def watch(tokens: Tensor, *_: Any, **__: Any) -> Tensor:
+            ended = (tokens[:, start:, None] == stops).flatten(1).any(1)
+            retire(ended)
+            return ended
+
+        output = self._generate(
+            self._max_new_tokens, inputs | {"stopping_criteria": StoppingCriteriaList([watch])}
+        )
+        return [self._generation(tokens) for tokens in output.sequences[:, start:].tolist()]
+
+    def _prompt_cache(
+        self, prompts: Sequence[Sequence[int]], inputs: dict[str, Tensor]
+    ) -> dict[str, Any]:
+        """The keys and values before each prompt's last token, which no probe of a row changes.
+
+        They come under the name by which this release of transformers takes them.
+        """
+        kept = kept_for_step()
+        if kept is None or not prompt_cache.is_allowed() or min(map(len, prompts)) < 2:
+            return {}
+        if (key := (self, *map(tuple, prompts))) not in kept:
+            with unprobed():
+                output = self._generate(1, {name: x[:, :-1] for name, x in inputs.items()})
+            kept[key] = {name: x for name, x in output.items() if type(x) is DynamicCache}
+        return kept[key]
+
+    def _generate(self, new_tokens: int, inputs: dict[str, Any]) -> Any:
+        loaded, opening = self._loaded, inputs.get("decoder_input_ids")
         greedy = GenerationConfig(
             do_sample=False,
-            max_new_tokens=self._max_new_tokens,
+            max_new_tokens=new_tokens,
             eos_token_id=self._stops or None,
-            pad_token_id=layout.padding,
-            decoder_start_token_id=opening[0] if opening else None,
+            pad_token_id=self._layout.padding,
+            decoder_start_token_id=None if opening is None else int(opening[0, 0]),
+            return_dict_in_generate=True,
         )
         # Unset values would come from the model's own config: beams, penalties, a least length.
         saved, loaded.base.generation_config = loaded.base.generation_config, greedy
         try:
             with without_autocast(loaded.base.get_output_embeddings()):
-                output = loaded.model.generate(**inputs, generation_config=copy.copy(greedy))
+                return loaded.model.generate(**inputs, generation_config=copy.copy(greedy))
         finally:
             loaded.base.generation_config = saved
-        return [self._generation(tokens) for tokens in output[:, start:].tolist()]
 
     def _generation(self, tokens: list[int]) -> Generation:
         stops = set(self._stops)
@@ -67,8 +146,7 @@ class Generator:
                 tokens = tokens[: index + (token not in self._ends)]
                 break
         text = self._loaded.tokenizer.decode(tokens, skip_special_tokens=True)
-        text = text.partition("\n")[0] if self._one_line else text
-        return Generation(text.strip(), len(tokens), cut)
+        return Generation(text.partition("\n")[0] if self._one_line else text, tuple(tokens), cut)
 
 
 def _line_breaks(tokenizer: Any) -> list[int]:

@@ -40,6 +40,10 @@ def prompt_caching(allowed: bool) -> Iterator[None]:
         _is_allowed.reset(token)
 
 
+def is_allowed() -> bool:
+    return _is_allowed.get()
+
+
 def cache_keyword(loaded: LoadedModel) -> str:
     """transformers has renamed it."""
     takes = inspect.signature(loaded.base.forward).parameters
@@ -69,7 +73,7 @@ def may_cache(loaded: LoadedModel) -> bool:
 def pays(reading: Reading, cuts: Sequence[int]) -> bool:
     length = max(reading.lengths)
     return (
-        _is_allowed.get()
+        is_allowed()
         and "token_type_ids" not in reading.inputs
         and length > SHORT_ROW
         and _tail_length(reading, cuts) <= _LONGEST_TAIL * length

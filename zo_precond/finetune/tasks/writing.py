@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -14,8 +15,9 @@ from zo_precond.finetune.tasks.endings import stop_at_learned_end
 from zo_precond.finetune.tasks.examples import Example
 from zo_precond.finetune.tasks.generation import Generation, Generator
 from zo_precond.finetune.tasks.metrics import exact_match, word_f1
-from zo_precond.finetune.tasks.ownership import by_generation, by_token
+from zo_precond.finetune.tasks.ownership import by_generation
 from zo_precond.finetune.tasks.reading import Reading, plan_reading
+from zo_precond.finetune.tasks.rewards import Attempt
 from zo_precond.finetune.tasks.scorer import Scorer
 from zo_precond.optim.probing.rows.layout import announce
 
@@ -43,29 +45,37 @@ class WritingTask(Task):
 
     @torch.no_grad()
     def evaluate(self, batch: Batch) -> Totals:
-        totals: Totals = {"loss": (self._summed_loss(batch).item(), _token_count(batch))}
+        totals: Totals = {}
+        has_answers = self.config.kind != "reward"
+        if has_answers:
+            totals["loss"] = self._summed_loss(batch).item(), _token_count(batch)
         if self.generates:
-            texts = self._write(batch)
-            for name in [*_TEXT_METRICS, *(["reward"] if self.config.reward else [])]:
-                totals[name] = (sum(self._scores(name, texts, batch)), len(texts))
+            written = self.write(batch)
+            for name in [*_TEXT_METRICS] * has_answers + ["reward"] * bool(self._reward):
+                totals[name] = sum(self._scores(name, written, batch)), len(written)
+            if self._reward:
+                totals |= self._reward.by_name(_attempts(written, batch))
+            if not has_answers:
+                totals["length"] = sum(generation.tokens for generation in written), len(written)
         return totals
 
     def predict(self, batch: Batch) -> list[dict[str, Any]]:
-        return [{"prediction": text} for text in self._write(batch)]
+        return [{"prediction": generation.text} for generation in self.write(batch)]
 
     def write(self, batch: Batch) -> list[Generation]:
-        return self._generator([e.generation_prompt or e.prompt for e in batch.examples])
+        """Only a training batch has the seeds to sample with."""
+        temperature = self.config.temperature if batch.seeds else 0.0
+        return self._generator(_prompts(batch), temperature, batch.seeds)
 
     def samples(self, batch: Batch) -> list[dict[str, Any]]:
         written, decode = self.write(batch), self.loaded.tokenizer.decode
         samples = [
-            {"prompt": decode(e.generation_prompt or e.prompt, skip_special_tokens=True)}
-            | generation._asdict()
-            for e, generation in zip(batch.examples, written, strict=True)
+            {"prompt": decode(prompt, skip_special_tokens=True)}
+            | {"text": generation.text, "tokens": generation.tokens, "cut": generation.cut}
+            for prompt, generation in zip(_prompts(batch), written, strict=True)
         ]
-        if self.config.reward:
-            rewards = self._rewards([generation.text for generation in written], batch.examples)
-            for sample, reward in zip(samples, rewards, strict=True):
+        if self._reward:
+            for sample, reward in zip(samples, self._scores("reward", written, batch), strict=True):
                 sample["reward"] = reward
         return samples
 
@@ -73,17 +83,17 @@ class WritingTask(Task):
         name, weight = self.config.objective, sum(map(self.weight, batches))
         if name == "loss":
             return torch.stack([self._summed_loss(batch) for batch in batches]).sum() / weight
-        mean = sum(sum(self._scores(name, self._write(b), b)) for b in batches) / weight
+        mean = sum(sum(self._scores(name, self.write(b), b)) for b in batches) / weight
         return torch.tensor(-mean if name == "reward" else 1 - mean, device=self.loaded.device)
 
     def _row_losses(self, batch: Batch) -> Tensor:
         name, reading = self.config.objective, batch.inputs
         if name == "loss":
-            announce(by_token(reading, self.loaded))
-            return -self._scorer.log_probabilities(reading)[reading.real]
-        announce(by_generation(len(batch.examples), self.loaded))
+            return self._scorer.token_losses(reading)
+        most_copies = self._generator.most_copies(_prompts(batch))
+        announce(by_generation(len(batch.examples), self.loaded, most_copies))
         scores = torch.tensor(
-            self._scores(name, self._write(batch), batch), device=self.loaded.device
+            self._scores(name, self.write(batch), batch), device=self.loaded.device
         )
         return -scores if name == "reward" else 1 - scores
 
@@ -115,14 +125,12 @@ class WritingTask(Task):
     def _summed_loss(self, batch: Batch) -> Tensor:
         return -self._scorer.log_probabilities(batch.inputs).sum()
 
-    def _scores(self, name: str, texts: Sequence[str], batch: Batch) -> list[float]:
+    def _scores(self, name: str, written: Sequence[Generation], batch: Batch) -> list[float]:
+        attempts = _attempts(written, batch)
         if name == "reward":
-            return self._rewards(texts, batch.examples)
-        pairs = zip(texts, batch.examples, strict=True)
-        return [_TEXT_METRICS[name](text, example.references) for text, example in pairs]
-
-    def _write(self, batch: Batch) -> list[str]:
-        return [generation.text for generation in self.write(batch)]
+            assert self._reward is not None
+            return self._reward.totals(attempts)
+        return [_TEXT_METRICS[name](a.text.strip(), a.example.references) for a in attempts]
 
     @cached_property
     def _generator(self) -> Generator:
@@ -131,3 +139,12 @@ class WritingTask(Task):
 
 def _token_count(batch: Batch) -> int:
     return sum(len(example.targets[0]) for example in batch.examples)
+
+
+def _prompts(batch: Batch) -> list[list[int]]:
+    return [example.generation_prompt or example.prompt for example in batch.examples]
+
+
+def _attempts(written: Sequence[Generation], batch: Batch) -> list[Attempt]:
+    """`written` goes through the batch once for each probe."""
+    return [Attempt(e, g.raw, g.ids) for e, g in zip(cycle(batch.examples), written)]

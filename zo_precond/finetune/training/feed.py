@@ -10,6 +10,7 @@ from zo_precond.finetune.tasks.prompt_cache import prompt_caching
 from zo_precond.finetune.tasks.prompted import PromptedTask
 from zo_precond.finetune.training.batches import BatchOrder, split_evenly
 from zo_precond.finetune.training.job import Job
+from zo_precond.noise import derive_key
 from zo_precond.optim.probing.rows.layout import kept_for_step
 from zo_precond.settings.errors import UserError
 
@@ -22,15 +23,16 @@ class Feed:
         cache_bytes: The most that a step has kept of its prompts' keys and values.
     """
 
-    def __init__(self, job: Job, examples: Any, by_row: bool, caches_prompts: bool = True) -> None:
+    def __init__(self, job: Job, examples: Any, by_row: bool) -> None:
         train, task = job.config.train, job.task
         self.tokens = self.cache_bytes = 0
-        self._caches_prompts, self._embeddings = caches_prompts, _token_embeddings(job.loaded.base)
+        self._caches_prompts = train.cache_prompts
+        self._embeddings = _token_embeddings(job.loaded.base)
         if isinstance(task, PromptedTask):
             task.choose_tail(examples)
         self.by_row, self._loaded = by_row, job.loaded
         self._task, self._examples = task, examples
-        self._micro_batch_size = train.micro_batch_size
+        self._micro_batch_size, self._seed = train.micro_batch_size, train.seed
         self._order = BatchOrder(
             len(examples),
             train.batch_size,
@@ -52,10 +54,12 @@ class Feed:
     def batches(self, step: int) -> list[Any]:
         rows = self._order.rows(step)[self._share]
         parts = -(-len(rows) // self._micro_batch_size) if self._micro_batch_size else 1
-        return [
-            self._task.collate([self._examples[row] for row in part])
-            for part in split_evenly(rows, parts)
-        ]
+        batches = []
+        for part in split_evenly(rows, parts):
+            batch = self._task.collate([self._examples[row] for row in part])
+            batch.seeds = [derive_key(self._seed, step, row) for row in part]
+            batches.append(batch)
+        return batches
 
     def closure(self, step: int) -> tuple[Callable[[], Tensor], float]:
         """What the optimizer's `step` takes: the closure, and this process's weight."""

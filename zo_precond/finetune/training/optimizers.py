@@ -23,6 +23,7 @@ def build_optimizer(
     arguments.update(seed=config.train.seed, split=split)
     if kind is ZOPrecondOptimizer:
         arguments["probing"] = "rows" if by_row else "weights"
+        arguments["discrete"] = config.task.objective != "loss" if by_row else None
     by_tensor = arguments.get("preconditioner", "auto") in ("auto", "tensor")
     if config.version >= 2 and by_tensor and "num_samples" in arguments:
         arguments["preconditioner"] = "role"

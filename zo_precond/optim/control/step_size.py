@@ -5,8 +5,11 @@ import warnings
 from dataclasses import InitVar, dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from zo_precond.optim.control.loss_statistics import LossStatistics
 from zo_precond.optim.control.probe_size import ProbeSize
+from zo_precond.optim.engine.passes import Losses
 
 DEFAULT_LR = 0.12
 
@@ -66,6 +69,11 @@ class StepSize:
         self._update_gain(self._loss.last - loss)
         self._watch_for_rise(loss, lr)
         self._credit_progress()
+
+    def coefficients(self, slopes: Losses, lr: float, probe: ProbeSize, most: float) -> Losses:
+        """η·slope, for each probe and row."""
+        length = float(np.sqrt(np.square(slopes).mean(axis=1).sum()))
+        return self.rate(length, lr, probe, most) * slopes
 
     def rate(self, length: float, lr: float, probe: ProbeSize, most: float) -> float:
         """η for a move whose slopes have the norm `length`. `most` bounds the trust region."""

@@ -112,7 +112,7 @@ class Passes:
     @property
     def distinct(self) -> int:
         """How many different results the passes have given."""
-        return len({losses.tobytes() for losses in self.received})
+        return len({(losses + 0.0).tobytes() for losses in self.received})  # −0 is 0.
 
     @contextmanager
     def running(self) -> Iterator[None]:

@@ -5,6 +5,7 @@ the outputs, and comes from Algorithms 1 and 2. The second moments of the inputs
 So nothing is kept for each weight.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -78,6 +79,10 @@ class FactoredPreconditioner(RowPreconditioner):
     WIDE: ClassVar = 768
     MEMORY: ClassVar = 50
 
+    @property
+    def _damping(self) -> float:
+        return self.DAMPING
+
     def plan(self, loss: LossStatistics) -> int:
         if self._budget.num_samples and not self.estimates:
             return 2
@@ -148,7 +153,7 @@ class FactoredPreconditioner(RowPreconditioner):
             self.squares[layer], self.strongest[layer] = squares[layer], strongest
             # (λ + UᵀU)⁻¹ by Woodbury's identity, up to a factor.
             x, u = seen.vectors * whitening, strongest * whitening
-            multiple = self.DAMPING * min(1, len(whitening) / self.WIDE) ** 0.5
+            multiple = self._damping * min(1, len(whitening) / self.WIDE) ** 0.5
             damping = multiple * (squares[layer] * whitening**2).mean() + 1e-30
             yield x.addmm_(x @ u.T / (values + damping), u, alpha=-1).mul_(whitening)
 
@@ -178,6 +183,28 @@ class FactoredPreconditioner(RowPreconditioner):
                 traces[weight] = h * float(squares[: None if bias < 0 else -1].sum())
                 traces[bias] = h
         return traces
+
+
+@dataclass
+class InputPreconditioner(FactoredPreconditioner):
+    """For a loss that changes in jumps, whose second differences say nothing of curvature."""
+
+    generates: bool = False
+
+    def plan(self, loss: LossStatistics) -> int:
+        return 0
+
+    def precondition(self, context: Context, scales: list[Any]) -> list[Any]:
+        self.generates |= bool(context.probing.decodes)
+        return super().precondition(context, scales)
+
+    @property
+    def _damping(self) -> float:
+        """A whole text's reward is mostly chance, which only a move that rows share averages out.
+
+        That move lies along the inputs' strongest directions, so there they are left undamped.
+        """
+        return math.inf if self.generates else self.DAMPING
 
 
 def _gram(rows: Tensor) -> Tensor:

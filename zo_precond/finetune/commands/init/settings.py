@@ -151,9 +151,13 @@ class TaskWriter:
         draft, first = self.draft, self.roles.texts[0]
         draft.set("task.kind", "reward")
         if first.is_messages:
-            draft.set("task.messages", first.name, "The column of conversations to reply to.")
-        else:
-            draft.set("task.prompt", self._fields(), "{name} stands for a column's text.")
+            draft.set(
+                "task.messages_column", first.name, "The column of conversations to reply to."
+            )
+        elif len(self.roles.texts) > 1:
+            draft.set("task.template", self._fields(), "{name} stands for a column's text.")
+        elif first.name != "prompt":
+            draft.set("data.columns", {"prompt": first.name}, "The column of prompts.")
         draft.set("task.reward", self.options.reward, "What scores each text that is written.")
         draft.set("task.max_new_tokens", 32)
 

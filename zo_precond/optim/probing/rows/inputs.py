@@ -73,6 +73,8 @@ class Collector:
         self._with_weight, self._with_bias, self._test_matrix = with_weight, with_bias, test_matrix
         self._parts: dict[int, tuple[Tensor, Tensor]] = {}
         """By their first loss: some losses' numbers and values, the last of which is a count."""
+        self.repeats = False
+        """Whether some rows have come in several calls."""
         self._calls_by_token: set[int] = set()
         self._squares: Tensor | float = 0.0
         self._product: Tensor | None = None
@@ -94,6 +96,8 @@ class Collector:
         rows = owners.index.amax(1) + first
         if first in self._parts and self._parts[first][1].shape == values.shape:
             values += self._parts[first][1]
+            self.repeats = True
+            rows = rows.maximum(self._parts[first][0])  # A generation that has ended owns nothing.
         elif self._product is not None:
             values = self._sketched(_means(values))
         self._parts[first] = rows.clamp(min=0), values

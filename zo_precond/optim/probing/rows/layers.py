@@ -114,13 +114,15 @@ def worth_probing(called: Sequence[Calls]) -> list[Calls]:
     noise than signal. Where a block is partly frozen, the user has chosen already.
     """
     last_in_parent = {calls.layer.parent: calls for calls in called}
-    stream_width = {calls.layer.block: calls.layer.outputs for calls in called}
+    stream_width = {
+        calls.layer.block: calls.layer.outputs for calls in called if calls.layer.outputs > 1
+    }
     chosen_by_user = {calls.layer.block for calls in called if calls.layer.weight is None}
 
     def writes(calls: Calls) -> bool:
         layer = calls.layer
         is_last = last_in_parent[layer.parent] is calls and not calls.shares_input
-        return is_last and layer.outputs == stream_width[layer.block]
+        return is_last and layer.outputs == stream_width.get(layer.block, 1)
 
     return [
         calls

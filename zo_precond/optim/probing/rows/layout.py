@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -121,6 +121,11 @@ class Assignment:
         self.announced, self._known = self._first + layout.count, {}
         self._in_encoder = set(map(id, layout.encoder.modules())) if layout.encoder else set()
 
+    def retire(self, ended: Tensor) -> None:
+        if self._layout and self.copies == 1 and not self.is_ignoring:
+            index = self._layout.owners.index.where(~ended[:, None], -1)
+            self._layout, self._known = replace(self._layout, owners=Owners(index)), {}
+
     def by_copy(self, losses: Tensor) -> Tensor:
         """[copies, losses], from those of each announced call in turn, one copy after another."""
         if self.copies == 1:
@@ -217,6 +222,12 @@ def announce(layout: RowLayout) -> None:
     """Tell a step that probes rows how the next call of the model is laid out."""
     if (assignment := _listener.get()) is not None:
         assignment.announce(layout)
+
+
+def retire(ended: Tensor) -> None:
+    """In a generation: the sequences that have `ended` are padding from here on."""
+    if (assignment := _listener.get()) is not None:
+        assignment.retire(ended)
 
 
 def copies() -> int:

@@ -46,6 +46,7 @@ class RowProbing(Probing):
         inputs: For each layer, what the unperturbed pass showed; None if it did not call it.
         magnitudes: The typical size of each layer's outputs, in the first step only.
         count: The number of losses in the job's batch.
+        decodes: Whether layers were called again and again for the same rows, as in generation.
     """
 
     DIRECTIONS = 4
@@ -55,6 +56,7 @@ class RowProbing(Probing):
         self.inputs: list[Inputs | None] = []
         self.magnitudes: list[float] = []
         self.count = 0
+        self.decodes = False
         self._state = state
         self._memory = RowMemory(**state.recall("rows"))
         self._hooks = LayerHooks(
@@ -188,8 +190,11 @@ class RowProbing(Probing):
         # Sharded processes must make the same calls, so all go by the least offer.
         offered = min((layout.most_copies for layout in self._assignment.layouts), default=1)
         too_many = [copies > offered for copies in range(1, _MOST_COPIES + 1)]
-        first, self.count, (by_token, has_ignored, *flags) = exchange.share_rows(
-            own, [own and tokens, has_ignored, *(n not in collectors for n in layers), *too_many]
+        # Without an announced layout, a layer's second call shows as more rows than losses.
+        decodes = any(c.repeats or self._assignment.met[n] > own for n, c in collectors.items())
+        missed = [number not in collectors for number in layers]
+        first, self.count, (by_token, has_ignored, self.decodes, *flags) = exchange.share_rows(
+            own, [own and tokens, has_ignored, own and decodes and not tokens, *missed, *too_many]
         )
         missed, self._most_copies = flags[: len(layers)], flags[len(layers) :].count(False)
         if not self.count or all(missed):

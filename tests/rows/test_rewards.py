@@ -1,0 +1,107 @@
+"""Rows whose losses change in jumps."""
+
+import numpy as np
+import pytest
+import torch
+from row_problems import assert_same_move, move, text, transformer
+from torch import nn
+
+from zo_precond import ZOPrecondOptimizer
+from zo_precond.optim.control.loss_statistics import LossStatistics
+from zo_precond.optim.control.rewards import RewardProbeSize, RewardStepSize
+
+
+def classifier(rows=64):
+    """A network, and a closure that gives 1 for each row that it gets wrong."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(8, 40), nn.Tanh(), nn.Linear(40, 3)).double()
+    inputs = torch.randn(rows, 8, dtype=torch.float64)
+    return model, lambda: (model(inputs).argmax(1) != inputs[:, :3].argmax(1)).double()
+
+
+def remembered(optimizer, part):
+    return optimizer.state_dict()["state"][0]["parts"][part]
+
+
+@pytest.mark.parametrize("discrete", [True, None])
+def test_accuracy_is_learnt_with_or_without_being_told(discrete):
+    model, errors = classifier()
+    optimizer = ZOPrecondOptimizer(model.parameters(), discrete=discrete)
+    assert errors().mean() > 0.5
+    for _ in range(80):
+        optimizer.step(errors)
+    assert "changed" in remembered(optimizer, "probe_size")
+    assert errors().mean() < 0.1
+
+
+def test_a_rewards_scale_and_each_prompts_level_do_not_matter():
+    model, errors = classifier()
+    levels = 1000 * torch.arange(64.0) - 7
+    plain = move(model, errors, steps=6, discrete=True)
+    assert_same_move(move(model, lambda: errors() / 64 + levels, steps=6, discrete=True), plain)
+
+
+def test_probes_grow_until_rows_differ_and_then_shrink_again():
+    model, _ = classifier()
+    inputs = torch.ones(16, 8, dtype=torch.float64)
+    optimizer = ZOPrecondOptimizer(model.parameters(), lr=0, probing="rows", discrete=True)
+
+    def alphas(closure):
+        for _ in range(25):
+            optimizer.step(closure)
+            yield remembered(optimizer, "probe_size")["alpha"]
+
+    with pytest.warns(RuntimeWarning, match="No probe changed"):
+        flat = list(alphas(lambda: model(inputs).sum(1) * 0))
+    assert flat[0] == pytest.approx(1.7 / 2**0.5)
+    assert flat == sorted(flat)
+    assert flat[-1] == flat[-2] == pytest.approx(8 * flat[0])
+    assert list(alphas(lambda: model(inputs).sum(1)))[-1] == pytest.approx(flat[0], rel=0.01)
+
+
+def weights_for(rewards, step_size=None):
+    """How far each row moves along each probe, in probes. The first reward is the unperturbed."""
+    loss, rewards = LossStatistics(), np.array(rewards, dtype=float).T
+    probe = RewardProbeSize(loss, None, 1, alpha=0.3)
+    step_size = step_size or RewardStepSize(loss, 1)
+    coefficients = step_size.coefficients((rewards[0] - rewards[1:]) / 0.3, 1.0, probe, 1.0)
+    return -coefficients.T / 0.3 / RewardStepSize.SCALE
+
+
+def test_a_row_moves_to_the_reward_weighted_mean_of_its_probes():
+    found = weights_for([[0, 1, 0, 0], [1, 1, 0, 1], [5, 5, 5, 5]])
+    expected = [[3 / 4, -1 / 4, -1 / 4], [1 / 12, -1 / 4, 1 / 12], [0, 0, 0]]
+    np.testing.assert_allclose(found, expected)
+
+
+def test_no_reward_moves_a_row_further_than_a_probe():
+    rewards = np.random.default_rng(0).standard_cauchy((500, 5)) ** 3
+    assert np.linalg.norm(weights_for(rewards), axis=1).max() < 1
+
+
+def test_small_differences_are_not_magnified_after_large_ones():
+    step_size = RewardStepSize(LossStatistics(), 1)
+    large = weights_for([[0, 1, 0]], step_size)
+    np.testing.assert_allclose(weights_for([[0.99, 1, 0.99]], step_size), large / 100)
+
+
+def test_a_generation_in_a_users_own_loop_is_recognised_and_improves():
+    model, batch = transformer("gpt2"), text(lengths=(5, 4, 6, 3) * 4, side="left")
+    del batch["labels"]
+
+    def losses():
+        tokens = model.generate(**batch, max_new_tokens=3, min_new_tokens=3, do_sample=False)
+        return (tokens[:, -3:] % 2).float().mean(1)
+
+    before, optimizer = losses().mean(), ZOPrecondOptimizer(model.parameters(), discrete=True)
+    for _ in range(25):
+        optimizer.step(losses)
+    assert remembered(optimizer, "preconditioner")["generates"]
+    assert losses().mean() < before / 3
+
+
+def test_a_classifier_is_not_taken_for_a_generation():
+    model, errors = classifier()
+    optimizer = ZOPrecondOptimizer(model.parameters(), discrete=True)
+    optimizer.step(errors)
+    assert not remembered(optimizer, "preconditioner")["generates"]

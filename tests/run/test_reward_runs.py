@@ -1,0 +1,117 @@
+"""Whole runs on prompts alone."""
+
+import json
+import runpy
+
+import pytest
+import tiny_models
+import yaml
+from tiny_runs import ROOT, distance, same_bits, summary_of
+
+from zo_precond.cli import main
+
+REWARDS = """
+import os
+
+def even(completion_ids):
+    if os.path.exists(__file__ + ".fails"):
+        even.calls = getattr(even, "calls", 0) + 1
+        if even.calls > 12:
+            raise OSError("the judge is down")
+    return [sum(token % 2 == 0 for token in ids) for ids in completion_ids]
+
+def flat(completions):
+    return [0] * len(completions)
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("reward")
+    tiny_models.causal(folder / "base", num_hidden_layers=1)
+    prompts = [json.dumps({"prompt": f"the film is {word}"}) for word in tiny_models.WORDS[:24]]
+    (folder / "prompts.jsonl").write_text("\n".join(prompts))
+    (folder / "rewards.py").write_text(REWARDS)
+    config = {
+        "version": 2,
+        "model": {"name": "base", "dtype": "float32"},
+        "data": {"train": "prompts.jsonl", "validation": "prompts.jsonl"},
+        "task": {"kind": "reward", "reward": ["rewards.py:even", "rewards.py:flat"]}
+        | {"max_new_tokens": 3, "temperature": 0.3},
+        "train": {"steps": 8, "batch_size": 8, "eval_batch_size": 24, "keep_best": False},
+    }
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def run(folder):
+    return lambda output, *more: main(
+        ["train", str(folder / "config.yaml"), f"output_dir={output}", *more]
+    )
+
+
+@pytest.fixture(scope="module")
+def whole(run, folder):
+    assert run(folder / "whole") == 0
+    return folder / "whole"
+
+
+def test_the_reward_rises_and_leads(run, tmp_path, capsys):
+    assert run(tmp_path, "train.steps=40") == 0
+    summary = summary_of(tmp_path)
+    assert summary["final"].keys() == {"reward", "reward/even", "reward/flat", "length"}
+    assert summary["final"]["reward"] > (summary["initial"]["reward"] + 3) / 2
+    assert "loss" not in capsys.readouterr().out
+    assert "the film is" in (tmp_path / "report.html").read_text()
+
+
+def test_a_sampled_run_goes_on_exactly_after_its_reward_has_failed(
+    run, folder, whole, tmp_path, capsys
+):
+    (switch := folder / "rewards.py.fails").touch()
+    status = run(tmp_path)
+    switch.unlink()
+    assert status == 2
+    assert "the judge is down" in capsys.readouterr().err
+    assert any(tmp_path.glob("checkpoint-*"))
+    assert run(tmp_path) == 0
+    assert same_bits(tmp_path / "model", whole / "model")
+
+
+def test_micro_batches_sample_the_same_texts(run, folder, whole, tmp_path):
+    assert run(tmp_path, "train.micro_batch_size=3", "train.cache_prompts=false") == 0
+    moved = distance(whole / "model", folder / "base")
+    assert distance(tmp_path / "model", whole / "model") < moved / 1000
+
+
+def test_the_run_replays_and_predicts(folder, whole, tmp_path):
+    assert main(["replay", str(whole), "--output", str(tmp_path / "again")]) == 0
+    assert same_bits(tmp_path / "again", whole / "model")
+    files = ["--input", str(folder / "prompts.jsonl"), "--output", str(tmp_path / "out.jsonl")]
+    assert main(["predict", str(whole), *files]) == 0
+    assert len((tmp_path / "out.jsonl").read_text().splitlines()) == 24
+
+
+def test_a_reward_that_nothing_changes_stops_the_run(run, folder, tmp_path, capsys):
+    run(tmp_path, f"task.reward={folder / 'rewards.py'}:flat", "train.steps=100")
+    said = "".join(capsys.readouterr())
+    assert [path.name for path in tmp_path.glob("checkpoint-*")] == ["checkpoint-20"]
+    assert "partial credit" in said
+    assert "closure" not in said
+
+
+def test_init_writes_a_config_that_trains(folder, tmp_path):
+    (tmp_path / "asks.csv").write_text("question\n" + "\n".join(tiny_models.WORDS[:24]))
+    options = ["--reward", f"{folder / 'rewards.py'}:even", "--model", str(folder / "base")]
+    config = str(tmp_path / "asks.yaml")
+    assert main(["init", str(tmp_path / "asks.csv"), "--output", config, *options]) == 0
+    limits = ["train.steps=1", "task.max_new_tokens=2", f"output_dir={tmp_path / 'run'}"]
+    assert main(["train", config, *limits]) == 0
+
+
+def test_the_recipe_runs(folder, capsys):
+    base = tiny_models.causal(folder / "long", num_hidden_layers=1, max_position_embeddings=128)
+    with pytest.warns(RuntimeWarning, match="No probe changed"):  # A random model names no city.
+        runpy.run_path(str(ROOT / "recipes/reward_loop.py"))["main"](str(base), 1)
+    assert "step 1: reward" in capsys.readouterr().out

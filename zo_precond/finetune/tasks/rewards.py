@@ -1,0 +1,150 @@
+"""Scoring what a model predicts by the user's rewards."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from zo_precond.finetune.config.reward import RewardFunction, load_functions
+from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.data.conversations import holds_messages
+from zo_precond.finetune.tasks.examples import Example
+from zo_precond.finetune.tasks.reward_model import RewardModel
+from zo_precond.optim.probing.rows.layout import unprobed
+from zo_precond.settings.errors import UserError, shorten
+
+Scores = list[float | None]
+"""None where a reward does not apply."""
+
+
+class Attempt(NamedTuple):
+    """What the model has predicted for an example."""
+
+    example: Example
+    text: str
+    """As it follows the prompt, with the white space around it."""
+    ids: tuple[int, ...] = ()
+
+
+class Rewards:
+    """The weighted sum of a task's rewards."""
+
+    def __init__(self, config: TaskConfig, device: torch.device) -> None:
+        functions = load_functions(config.rewards)
+        self._rewards = [
+            functions.get(reference) or RewardModel(reference, device)
+            for reference in config.rewards
+        ]
+        self._weights = config.reward_weights or [1.0] * len(self._rewards)
+        names = [reward.name for reward in self._rewards]
+        self._names = [f"{n}.{at + 1}" if names.count(n) > 1 else n for at, n in enumerate(names)]
+
+    def totals(self, attempts: Sequence[Attempt]) -> list[float]:
+        return [
+            sum((w * (score or 0.0) for w, score in zip(self._weights, scores, strict=True)), 0.0)
+            for scores in self._each(attempts)
+        ]
+
+    def by_name(self, attempts: Sequence[Attempt]) -> dict[str, tuple[float, float]]:
+        """If there are several rewards: each one's sum and count, over the rows it applies to."""
+        columns = [[s for s in c if s is not None] for c in zip(*self._each(attempts), strict=True)]
+        return {
+            f"reward/{name}": (sum(scores), len(scores))
+            for name, scores in zip(self._names, columns, strict=True)
+            if len(columns) > 1
+        }
+
+    def _each(self, attempts: Sequence[Attempt]) -> list[Scores]:
+        """For each attempt, the score from every reward.
+
+        Most probes repeat a text. It is scored once, which saves time and makes the tie exact.
+        """
+        new = {(id(a.example), a.text): a for a in attempts if a.text not in a.example.scored}
+        if fresh := list(new.values()):
+            with unprobed():
+                columns = [self._scores(reward, fresh) for reward in self._rewards]
+            for attempt, *scores in zip(fresh, *columns, strict=True):
+                attempt.example.scored[attempt.text] = scores
+        return [attempt.example.scored[attempt.text] for attempt in attempts]
+
+    def _scores(self, reward: RewardFunction | RewardModel, attempts: Sequence[Attempt]) -> Scores:
+        values: Sequence[Any]
+        if isinstance(reward, RewardModel):
+            values = reward([a.example.asked for a in attempts], [a.text for a in attempts])
+        elif reward.is_batched:
+            values = _of_batch(reward, attempts)
+        else:
+            values = [_of_row(reward, attempt) for attempt in attempts]
+        return [_score(reward.name, *pair) for pair in zip(values, attempts, strict=True)]
+
+
+def _of_row(reward: RewardFunction, attempt: Attempt) -> Any:
+    try:
+        return reward.of_row(attempt.text.strip(), attempt.example.row or {})
+    except Exception as error:
+        hint = " List any further columns that it reads in task.reward_columns."
+        problem = f"raised {error!r}." + hint * isinstance(error, KeyError)
+        raise _failure(reward.name, problem, attempt) from error
+
+
+def _of_batch(reward: RewardFunction, attempts: Sequence[Attempt]) -> Sequence[Any]:
+    try:
+        values = reward.of_batch(_batch_arguments(attempts))
+    except Exception as error:
+        for attempt in attempts if len(attempts) > 1 else ():
+            _of_batch(reward, [attempt])  # The row that fails by itself is the one to show.
+        raise _failure(reward.name, f"raised {error!r}.", attempts[0], len(attempts)) from error
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if not isinstance(values, list | tuple) or len(values) != len(attempts):
+        found = f"{len(values)} values" if isinstance(values, list | tuple) else repr(values)
+        problem = f"returned {shorten(found)}, not a list of {len(attempts)}: one a completion."
+        raise _failure(reward.name, problem, attempts[0], len(attempts))
+    return values
+
+
+def _batch_arguments(attempts: Sequence[Attempt]) -> dict[str, list[Any]]:
+    """As in TRL: a list for each column, and messages where the data's prompts are messages."""
+    records = [attempt.example.record or {} for attempt in attempts]
+    names = dict.fromkeys(name for record in records for name in record)
+    prompts, completions = [], []
+    for (example, text, _), record in zip(attempts, records, strict=True):
+        prompt: Any = example.asked
+        completion: Any = text
+        if any(map(holds_messages, record.values())) and not isinstance(prompt, str):
+            completion = [{"role": "assistant", "content": text}]
+        elif not isinstance(prompt, str):
+            prompt = prompt[-1]["content"]
+        prompts.append(prompt)
+        completions.append(completion)
+    return {name: [record.get(name) for record in records] for name in names} | {
+        "prompts": prompts,
+        "completions": completions,
+        "completion_ids": [list(attempt.ids) for attempt in attempts],
+    }
+
+
+def _score(name: str, value: Any, attempt: Attempt) -> float | None:
+    if value is None:
+        return None
+    try:
+        score = math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        score = math.nan
+    if not math.isfinite(score):
+        problem = (
+            f"returned {shorten(repr(value))}, not a number that is finite. Where a reward does "
+            "not apply, return None."
+        )
+        raise _failure(name, problem, attempt)
+    return score
+
+
+def _failure(name: str, problem: str, attempt: Attempt, count: int = 1) -> UserError:
+    example = attempt.example
+    return UserError(
+        f"task.reward: {name} {problem}\n"
+        f"  {'The row' if count == 1 else 'The first row'} ({example.place}): "
+        f"{shorten(repr(example.record or example.row), 300)}\n"
+        f"  The model's text: {shorten(attempt.text, 300)!r}"
+    )
