@@ -147,6 +147,34 @@ def test_each_task_is_recognised(row, kind, columns, more):
     assert {name: getattr(task, name) for name in more} == more
 
 
+@pytest.mark.parametrize(
+    ("row", "columns", "is_chat"),
+    [
+        (lambda n: {"prompt": sentence(n)}, ["prompt"], False),
+        (lambda n: {"Question": f"What is {n} + 1?", "sum": n + 1}, ["prompt", "sum"], True),
+        (lambda n: {"log": [USER]}, ["log"], True),
+    ],
+)
+def test_prompts_and_a_reward_make_a_reward_task(tmp_path, row, columns, is_chat):
+    (tmp_path / "score.py").write_text("def length(prediction, row): return len(prediction)")
+    task = configured(write(row), reward="score.py:length")[0].task
+    assert (task.kind, task.columns(), task.is_chat) == ("reward", columns, is_chat)
+    assert task.reward == f"{tmp_path / 'score.py'}:length"
+
+
+def test_a_reward_s_config_trains_and_answers(tmp_path, capsys):
+    tiny_models.causal(tmp_path / "base", num_hidden_layers=1)
+    (tmp_path / "score.py").write_text(
+        "def f(prediction, row): return len(prediction) - int(row['n'])"
+    )
+    data = write(lambda n: {"Question": "very " * n + "good?", "n": n})
+    short = ["train.steps=1", "train.batch_size=2", "task.max_new_tokens=2", "optimizer.N=2"]
+    configured(data, *short, model="base", reward="score.py:f")
+    assert main(["train", "job.yaml"]) == 0
+    assert "reward" in capsys.readouterr().out
+    assert main(["predict", "runs/job", "--text", "good?"]) == 0
+
+
 def test_plain_text_is_modelled_though_it_has_commas_and_tabs(tmp_path):
     (tmp_path / "book.txt").write_text("".join(f"\t{sentence(n)}\n" for n in range(9)))
     assert configured("book.txt")[0].task.kind == "language_modeling"

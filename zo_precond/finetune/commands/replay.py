@@ -10,6 +10,7 @@ from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import STEP_LOG
+from zo_precond.finetune.outputs.model_card import write_model_card
 from zo_precond.finetune.outputs.progress import make_bar
 from zo_precond.finetune.outputs.saved_model import follow_umask, prepare_folder
 from zo_precond.optim.steplog import StepLogError, replay
@@ -64,6 +65,7 @@ def _train_again(
 
     job = repeat_run(log, contents, step, model)
     save_model(job, output)
+    job.processes.on_main(write_model_card, output, job.config, {"saved_step": step})
     job.processes.leave()
     return step
 
@@ -89,6 +91,7 @@ def _apply_log(
     stop_at_learned_end(task_config, loaded)
     with files.atomic(output) as scratch:
         loaded.save(scratch)
+        # A log does not record the data or the optimizer's settings, which a card would state.
         follow_umask(scratch)
     return step
 

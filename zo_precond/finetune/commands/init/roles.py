@@ -32,6 +32,8 @@ class Roles:
     target: Column | None = None
     """The label, the answer or the reply."""
     choices: list[Column] = field(default_factory=list)
+    extras: list[Column] = field(default_factory=list)
+    """What a reward function may want to read, such as the right answer."""
     doubts: list[str] = field(default_factory=list)
     """Each says what may be wrong, and which flag corrects it."""
 
@@ -165,9 +167,10 @@ class _Guesser:
         return Roles("language_modeling", self.texts or self._main_text(_TEXTS))
 
     def reward(self) -> Roles:
-        if messages := self._messages():
-            return Roles("reward", [messages])
-        return Roles("reward", self.texts or self._main_text((*_PROMPTS, *_TEXTS)))
+        messages = self._messages()
+        texts = [messages] if messages else self.texts or self._main_text((*_PROMPTS, *_TEXTS))
+        extras = [column for column in self.free if column not in texts and not column.has_gaps]
+        return Roles("reward", texts, extras=extras)
 
     def _standard_columns(self) -> list[Column]:
         """A prompt and a reply under names that `train` knows by itself."""

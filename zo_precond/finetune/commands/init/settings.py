@@ -118,11 +118,7 @@ class TaskWriter:
 
     def chat(self) -> None:
         draft, (prompt, *others), reply = self.draft, self.roles.texts, self.roles.target
-        if not self.model.chats:
-            raise UserError(
-                f"The model {self.model.name!r} has no chat template. Name a chat model with "
-                "--model, or for plain prompts and replies add --task completion."
-            )
+        self._require_chat_model()
         if others and not self._is_alpaca:
             raise UserError("A chat has one column of prompts. Name it with --text-column.")
         draft.set("task.kind", "completion")
@@ -151,14 +147,20 @@ class TaskWriter:
         draft, first = self.draft, self.roles.texts[0]
         draft.set("task.kind", "reward")
         if first.is_messages:
-            draft.set(
-                "task.messages_column", first.name, "The column of conversations to reply to."
-            )
-        elif len(self.roles.texts) > 1:
-            draft.set("task.template", self._fields(), "{name} stands for a column's text.")
-        elif first.name != "prompt":
-            draft.set("data.columns", {"prompt": first.name}, "The column of prompts.")
-        draft.set("task.reward", self.options.reward, "What scores each text that is written.")
+            self._require_chat_model()
+            draft.set("task.messages_column", first.name, "The conversations to reply to.")
+        elif self.model.chats and len(self.roles.texts) == 1 and _are_whole(first.texts):
+            draft.set("task.chat_format", "prompt_completion", "A prompt is a user's message.")
+            if first.name != "prompt":
+                self._rename(first, "prompt")
+        else:
+            self._template(self._fields(), " The model continues it.")
+        reward = self.options.reward
+        assert reward is not None
+        draft.set("task.reward", reward, "What scores each text that the model writes.")
+        if ".py:" in reward and self.roles.extras:
+            names = [column.name for column in self.roles.extras]
+            draft.set("task.reward_columns", names, "The function may read these columns too.")
         draft.set("task.max_new_tokens", 32)
 
     @property
@@ -169,6 +171,13 @@ class TaskWriter:
     @property
     def _is_alpaca(self) -> bool:
         return [c.key for c in self.roles.texts] in (["instruction"], ["instruction", "input"])
+
+    def _require_chat_model(self) -> None:
+        if not self.model.chats:
+            raise UserError(
+                f"The model {self.model.name!r} has no chat template. Name a chat model with "
+                "--model, or for plain prompts and replies add --task completion."
+            )
 
     def _template(self, template: str, more: str = "") -> None:
         comment = "What the model reads, with a column's name in braces for its text." + more
@@ -200,3 +209,8 @@ class TaskWriter:
 
 def _literal(name: str) -> str:
     return " ".join(name.replace("_", " ").split()).replace("{", "{{").replace("}", "}}")
+
+
+def _are_whole(prompts: Sequence[str]) -> bool:
+    """Whether most prompts end as a question or an order does, and not in mid-sentence."""
+    return sum(prompt.rstrip().endswith((*".?!。？！",)) for prompt in prompts) > len(prompts) / 2
