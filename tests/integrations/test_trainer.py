@@ -7,13 +7,14 @@ from pathlib import Path
 import pytest
 import tiny_models
 import torch
-from accelerate.state import AcceleratorState
 from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM, Trainer, TrainerCallback, TrainingArguments
 
 from zo_precond import MeZO, ZOPrecondOptimizer, row_losses
 from zo_precond.integrations.accelerate import UnsupportedSetupError
 from zo_precond.integrations.trainer import ZOTrainer
+
+pytestmark = pytest.mark.usefixtures("fresh_accelerate")
 
 RECIPE = Path(__file__).parents[2] / "recipes" / "trainer.py"
 TOKENS = torch.randint(1, 9, (8, 6), generator=torch.Generator().manual_seed(0))
@@ -27,23 +28,16 @@ def folder(tmp_path_factory):
     return tiny_models.causal(tmp_path_factory.mktemp("model"), num_hidden_layers=1)
 
 
-@pytest.fixture(autouse=True)
-def fresh_accelerate():
-    AcceleratorState._reset_state(reset_partial_state=True)
-    yield
-    AcceleratorState._reset_state(reset_partial_state=True)
-
-
 @pytest.fixture
 def make(folder, tmp_path):
-    def make(settings=(), optimizer=None, trainer=ZOTrainer, wrap=lambda model: model, **options):
-        model = wrap(AutoModelForCausalLM.from_pretrained(folder))
+    def make(settings=(), optimizer=None, trainer=ZOTrainer, wrap=None, shuffle=False, **options):
+        model = AutoModelForCausalLM.from_pretrained(folder)
+        model = wrap(model) if wrap else model
         defaults = {
             "output_dir": tmp_path,
             "max_steps": 3,
             "per_device_train_batch_size": 8,
             "lr_scheduler_type": "constant",
-            "train_sampling_strategy": "sequential",
             "logging_steps": 1,
             "save_strategy": "no",
             "disable_tqdm": True,
@@ -52,7 +46,10 @@ def make(folder, tmp_path):
         if optimizer:
             options["optimizers"] = (optimizer(model.parameters()), None)
         arguments = TrainingArguments(**defaults | dict(settings))
-        return trainer(model, arguments, train_dataset=ROWS, eval_dataset=ROWS, **options)
+        made = trainer(model, arguments, train_dataset=ROWS, eval_dataset=ROWS, **options)
+        if not shuffle:
+            made._get_train_sampler = torch.utils.data.SequentialSampler
+        return made
 
     return make
 
@@ -123,14 +120,13 @@ def test_resuming_is_bit_exact(make, tmp_path):
     settings = {
         "max_steps": 4,
         "per_device_train_batch_size": 3,
-        "train_sampling_strategy": "random",
         "lr_scheduler_type": "linear",
         "save_strategy": "steps",
         "save_steps": 2,
     }
-    whole = make(settings, train_mode=True)
+    whole = make(settings, shuffle=True, train_mode=True)
     whole.train()
-    resumed = make(settings, train_mode=True)
+    resumed = make(settings, shuffle=True, train_mode=True)
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-2"))
     assert torch.equal(weights(resumed.model), weights(whole.model))
     assert logged(resumed, "forward_passes")[-1] == logged(whole, "forward_passes")[-1]
@@ -248,7 +244,12 @@ def test_a_setup_that_needs_gpus_is_refused_by_name(make, monkeypatch, attribute
     def initialise_as_on_gpus(self, *args, **kwargs):
         initialise(self, *args, **kwargs)
         owner, _, field = attribute.rpartition(".")
-        monkeypatch.setattr(self.args if owner else self, field, 2)
+        monkeypatch.setattr(
+            self.args if owner else self,
+            field,
+            2,
+            raising=field != "is_distributed_loading_by_transformers",
+        )
 
     monkeypatch.setattr(Trainer, "__init__", initialise_as_on_gpus)
     with pytest.raises(ValueError, match=name):

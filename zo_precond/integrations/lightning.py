@@ -1,4 +1,4 @@
-"""Lightning, with forward passes alone. Install it with `pip install zo-precond[lightning]`."""
+"""Lightning, with forward passes alone. It needs the `lightning` extra."""
 
 import warnings
 from typing import Any

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ from zo_precond.checks import check_choice
 from zo_precond.integrations.accelerate import UnsupportedSetupError
 from zo_precond.integrations.replicas import broadcast_weights
 from zo_precond.integrations.row_losses import IGNORED_LABEL, is_causal, row_losses
+from zo_precond.integrations.trl import adapter_for, is_from_trl
 from zo_precond.optim import ZOPrecondOptimizer
 from zo_precond.optim.engine.step import ZerothOrderOptimizer
 
@@ -30,6 +32,9 @@ class ZOTrainer(Trainer):
     gives another of this package's. Its `lr` is `args.learning_rate` where that was changed from
     the default, which is meant for AdamW. `args.weight_decay` shrinks the weights as it would under
     AdamW at that default.
+
+    To combine it with TRL's `SFTTrainer` or `DPOTrainer`, derive a class from both, as in
+    `class ZODPOTrainer(ZOTrainer, DPOTrainer)`. That class takes TRL's arguments and these two.
 
     Args:
         train_mode: Train with dropout on, as `Trainer` does. By default the model is in
@@ -53,16 +58,19 @@ class ZOTrainer(Trainer):
         self.train_mode = train_mode
         self._micro_batches: list[dict[str, Any]] = []
         self._num_items: Any = None
-        # Trainer misses causal models that state no loss type, such as GPT-2, and would count a
-        # label too many in each row.
-        if is_causal(self.model):
-            self._loss_shifts_labels = True
+        self._unlogged_loss: Tensor | float = 0.0
+        self._trl = adapter_for(self)
+        # There is no gradient to clip, to unscale or to log the norm of.
+        self.accelerator.clip_grad_norm_ = lambda *args, **kwargs: None
+        self._is_causal = is_causal(self.model) or getattr(self, "_loss_shifts_labels", False)
         self._refuse_unsupported()
 
     @staticmethod
     def get_optimizer_cls_and_kwargs(args: Any, model: Any = None) -> tuple[Any, dict[str, Any]]:
         options = {"seed": args.seed}
-        if args.learning_rate != TrainingArguments.learning_rate:
+        # Each of TRL's configs has a default rate of its own.
+        configs = [TrainingArguments, *filter(is_from_trl, type(args).__mro__)]
+        if all(args.learning_rate != getattr(config, "learning_rate", None) for config in configs):
             options["lr"] = args.learning_rate
             if 0 < args.learning_rate < _SMALLEST_USEFUL_LR:
                 warnings.warn(
@@ -72,9 +80,9 @@ class ZOTrainer(Trainer):
                 )
         return ZOPrecondOptimizer, options
 
-    def create_optimizer(self, model: nn.Module | None = None) -> Any:
+    def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         is_new = self.optimizer is None
-        optimizer = super().create_optimizer(model)
+        optimizer = super().create_optimizer(*args, **kwargs)
         if isinstance(optimizer, AcceleratedOptimizer):
             optimizer = optimizer.optimizer
         if not isinstance(optimizer, ZerothOrderOptimizer):
@@ -88,7 +96,7 @@ class ZOTrainer(Trainer):
             # A step takes lr·weight_decay of the weights, and args' decay is meant for AdamW's lr.
             if group["lr"] and group["weight_decay"] == self.args.weight_decay:
                 group["weight_decay"] *= TrainingArguments.learning_rate / group["lr"]
-        self.optimizer = _ClosureSupplier(optimizer, self._step)
+        self.optimizer = _ClosureSupplier(optimizer, self._probe_and_move)
         return self.optimizer
 
     def training_step(
@@ -105,30 +113,48 @@ class ZOTrainer(Trainer):
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if self.is_in_train and isinstance(self.optimizer, _ClosureSupplier):
-            logs["forward_passes"] = self.optimizer.optimizer.forward_passes
+            beside = self._trl.passes_beside_step * self.state.global_step if self._trl else 0
+            logs["forward_passes"] = self.optimizer.optimizer.forward_passes + beside
         super().log(logs, start_time)
 
-    def _step(self, optimizer: ZerothOrderOptimizer) -> None:
+    def _maybe_log_save_evaluate(self, tr_loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        # Added here, the loss also escapes Trainer's filter, which hides a NaN from the log.
+        tr_loss += self._unlogged_loss
+        self._unlogged_loss = 0.0
+        super()._maybe_log_save_evaluate(tr_loss, *args, **kwargs)
+
+    def _probe_and_move(self, optimizer: ZerothOrderOptimizer) -> None:
         batches, self._micro_batches = self._micro_batches, []
         model = self.model_wrapped.train(self.train_mode)
-        if self.probing == "rows":
-            closure: Callable[[], Tensor]
-            closure, weight = partial(self._row_losses, model, batches), 1
-        else:
-            closure, weight = self._mean_loss(model, batches)
-        # Added here, the loss also escapes Trainer's filter, which hides a NaN from the log.
-        self._tr_loss += optimizer.step(closure, weight=weight)
+        with self._trl.step(batches) if self._trl else nullcontext():
+            if self.probing == "rows":
+                closure, weight = self._row_closure(model, batches), 1
+            else:
+                closure, weight = self._mean_loss(model, batches)
+                closure = self._trl.recording_once(closure) if self._trl else closure
+            self._unlogged_loss = optimizer.step(closure, weight=weight)
 
-    def _row_losses(self, model: nn.Module, batches: list[dict[str, Any]]) -> Tensor:
-        with self.compute_loss_context_manager():
-            return torch.cat([row_losses(model, batch) for batch in batches])
+    def _row_closure(self, model: nn.Module, batches: list[dict[str, Any]]) -> Callable[[], Tensor]:
+        """The closure that probes rows."""
+        if self._trl:
+            with torch.no_grad():
+                self._mean_loss(model, batches)[0]()  # TRL takes its figures from this pass.
+            parts = self._trl.row_closures(model, batches)
+        else:
+            parts = [partial(row_losses, model, batch) for batch in batches]
+
+        def closure() -> Tensor:
+            with self.compute_loss_context_manager():
+                return torch.cat([part() for part in parts])
+
+        return closure
 
     def _mean_loss(
         self, model: nn.Module, batches: list[dict[str, Any]]
     ) -> tuple[Callable[[], Tensor], int]:
         """The closure that probes weights, and this process's weight."""
         # A loss that divides by the whole batch's items is summed. Any other is a mean.
-        summed = self.loss_is_scaled_for_ga
+        summed = getattr(self, "loss_is_scaled_for_ga", None)
         if summed is None:
             summed = self.compute_loss_func is not None
         counts = [self._count_items(batch) for batch in batches]
@@ -138,10 +164,11 @@ class ZOTrainer(Trainer):
         def closure() -> Tensor:
             total = torch.zeros((), device=self.args.device)
             for batch, share in zip(batches, shares, strict=True):
+                # Even with no labels, since TRL's compute_loss waits for the other processes.
+                with self.compute_loss_context_manager():
+                    # A copy, because compute_loss may pop the labels.
+                    loss = self.compute_loss(model, dict(batch), num_items_in_batch=num_items)
                 if share:  # the mean over no labels is NaN
-                    with self.compute_loss_context_manager():
-                        # A copy, because compute_loss may pop the labels.
-                        loss = self.compute_loss(model, dict(batch), num_items_in_batch=num_items)
                     total = total + share * loss.to(total.device)
             return total
 
@@ -149,12 +176,23 @@ class ZOTrainer(Trainer):
 
     def _count_items(self, batch: dict[str, Any]) -> int:
         """What the model's loss on `batch` is a mean over: its labels, or else its rows."""
-        labels = batch.get("shift_labels", batch.get("labels"))
+        labels = batch.get("shift_labels", self._without_first_labels(batch).get("labels"))
         if not isinstance(labels, Tensor):
             return find_batch_size(batch) or 1
-        if self._loss_shifts_labels and "shift_labels" not in batch and labels.dim() > 1:
-            labels = labels[..., 1:]
         return int((labels != IGNORED_LABEL).sum())
+
+    def _get_num_items_in_batch(self, batch_samples: list[Any], device: torch.device) -> Any:
+        # Trainer would count a label too many in each row: in early versions always, and in later
+        # ones for a model that states no loss type, such as GPT-2.
+        batches = [self._without_first_labels(batch) for batch in batch_samples]
+        return super()._get_num_items_in_batch(batches, device)
+
+    def _without_first_labels(self, batch: Any) -> Any:
+        """A causal model predicts no row's first token."""
+        labels = batch["labels"] if self._is_causal and "labels" in batch else None
+        if not isinstance(labels, Tensor) or labels.dim() < 2:
+            return batch
+        return {**batch, "labels": nn.functional.pad(labels[..., 1:], (1, 0), value=IGNORED_LABEL)}
 
     def _wrap_model(self, model: nn.Module, training: bool = True, dataloader: Any = None) -> Any:
         if not training:
@@ -164,25 +202,24 @@ class ZOTrainer(Trainer):
         broadcast_weights(model)
         return model
 
-    def _clip_grad_norm(self, model: nn.Module) -> None:
-        """There is no gradient to clip."""
-
-    def _get_grad_norm(self, model: nn.Module, grad_norm: Any = None) -> None:
-        """There is no gradient norm to log."""
-
     def _refuse_unsupported(self) -> None:
+        # The second name is that of early versions of transformers.
+        flags = "is_distributed_loading_by_transformers", "is_tp_enabled"
         for name, used in {
             "DeepSpeed": self.is_deepspeed_enabled,
             "FSDP": self.is_fsdp_enabled or self.is_fsdp_xla_enabled,
             "parallelism_config": self.accelerator.parallelism_config is not None,
-            "a model that is sharded as it loads": self.is_distributed_loading_by_transformers,
+            "a model that is sharded as it loads": any(getattr(self, f, False) for f in flags),
         }.items():
             if used:
                 raise UnsupportedSetupError(
                     f"ZOTrainer does not support {name}. To shard a model, launch "
                     "`zo-precond train` or recipes/accelerate_loop.py with FSDP2."
                 )
-        own_loss = self.compute_loss_func or type(self).compute_loss is not Trainer.compute_loss
+        if self._trl:
+            self._trl.refuse_unsupported()
+        stock = self._trl.trl_class if self._trl else Trainer
+        own_loss = self.compute_loss_func or type(self).compute_loss is not stock.compute_loss
         if self.probing == "rows" and (own_loss or self.label_smoother):
             raise UnsupportedSetupError(
                 'probing="rows" takes the model\'s own loss, and would pass over compute_loss and '
