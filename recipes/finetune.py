@@ -3,6 +3,8 @@
 python recipes/finetune.py CONFIG [key=value ...]
 torchrun --nproc-per-node 2 recipes/finetune.py CONFIG [key=value ...]
 accelerate launch --config_file configs/accelerate/fsdp.yaml recipes/finetune.py CONFIG
+
+The launchers can also run the package itself: accelerate launch -m zo_precond train CONFIG
 """
 
 import sys

@@ -1,6 +1,6 @@
 # Two machines of eight GPUs. Run on each, with output_dir on storage that both can see:
 #   accelerate launch --config_file configs/accelerate/multi_machine.yaml \
-#       --main_process_ip FIRST_MACHINE --machine_rank 0_OR_1 recipes/finetune.py CONFIG
+#       --main_process_ip FIRST_MACHINE --machine_rank 0_OR_1 -m zo_precond train CONFIG
 compute_environment: LOCAL_MACHINE
 distributed_type: MULTI_GPU
 num_machines: 2
