@@ -51,7 +51,7 @@ def folders(tmp_path_factory):
 
 @pytest.fixture
 def make(folders, tmp_path):
-    def make(method, settings=(), stock=False, **options):
+    def make(method, settings=(), stock=False, mezo=False, **options):
         trainer, config = STOCK[method]
         defaults = {
             "output_dir": str(tmp_path),
@@ -67,6 +67,8 @@ def make(folders, tmp_path):
         model, reference = map(AutoModelForCausalLM.from_pretrained, folders)
         if method == "dpo" and "peft_config" not in options:
             options["ref_model"] = reference
+        if mezo:
+            options["optimizers"] = MeZO(model.parameters(), lr=1e-3, alpha=1e-2), None
         trainer = trainer if stock else type("Combined", (ZOTrainer, trainer), {})
         rows = Dataset.from_list(ROWS[method])
         options.setdefault("args", config(**defaults | dict(settings)))
@@ -149,12 +151,11 @@ def test_the_losses_by_token_have_trls_mean_and_gradient(make, method, settings)
 
 @METHODS
 def test_accumulation_gives_the_step_of_the_whole_batch(make, method):
-    mezo = {"optimizer_cls_and_kwargs": (MeZO, {"lr": 1e-3, "alpha": 1e-2})}
-    whole = make(method, {"max_steps": 1}, **mezo)
+    whole = make(method, {"max_steps": 1}, mezo=True)
     split = {"max_steps": 1, "per_device_train_batch_size": 3, "gradient_accumulation_steps": 2}
     start = weights(whole.model)
     whole.train()
-    by_weight, by_row = make(method, split, **mezo), make(method, split, probing="rows")
+    by_weight, by_row = make(method, split, mezo=True), make(method, split, probing="rows")
     for trainer in (by_weight, by_row):
         trainer.train()
         assert steps(trainer)[0]["num_tokens"] == steps(whole)[0]["num_tokens"]
