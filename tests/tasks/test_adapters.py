@@ -14,6 +14,9 @@ from zo_precond.settings.errors import UserError
 ROW = {"text": "the film was", "completion": " very good"}
 COMPLETION = {"kind": "completion", "template": "{text}"}
 EXPERTS = {"num_hidden_layers": 1, "num_experts_per_tok": 1}
+CONVERTS_EXPERTS = pytest.mark.skipif(
+    peft.__version__.startswith("0.18."), reason="peft knows experts' checkpoint names from 0.19"
+)
 ARCHITECTURES = {
     "mixtral": EXPERTS | {"num_local_experts": 2},
     "qwen3_moe": EXPERTS | {"num_experts": 2, "moe_intermediate_size": 16},
@@ -97,8 +100,13 @@ def test_any_weight_of_the_base_that_an_adapter_brings_is_saved(make_task, tmp_p
     ("model_type", "targets", "layer"),
     [
         ("mixtral", [], "v_proj"),
-        ("mixtral", ["w1", "w2", "w3"], "experts"),
-        ("qwen3_moe", ["q_proj", "gate_proj", "up_proj", "down_proj"], "experts"),
+        pytest.param("mixtral", ["w1", "w2", "w3"], "experts", marks=CONVERTS_EXPERTS),
+        pytest.param(
+            "qwen3_moe",
+            ["q_proj", "gate_proj", "up_proj", "down_proj"],
+            "experts",
+            marks=CONVERTS_EXPERTS,
+        ),
         ("llama4_text", [], "v_proj"),
         ("llama4_text", ["q_proj", "gate_up_proj"], "experts"),
         ("phimoe", [], "o_proj"),
@@ -122,7 +130,7 @@ def test_lora_trains_and_loads_in_peft(make_task, tmp_path, model_type, targets,
 @pytest.mark.parametrize(
     ("model_type", "target", "message"),
     [
-        ("mixtral", "w1", "without also targeting w3"),
+        pytest.param("mixtral", "w1", "without also targeting w3", marks=CONVERTS_EXPERTS),
         ("mamba", "out_proj", "incompatible with Mamba"),
         ("llama4_text", "router", "does not name linear layers"),
     ],
