@@ -70,8 +70,10 @@ def spaced_tokenizer():
 @pytest.fixture(scope="module")
 def chat_task(tmp_path_factory):
     folder = tiny_models.causal(tmp_path_factory.mktemp("chat"), max_position_embeddings=1024)
+    model = transformers.AutoModelForCausalLM.from_pretrained(folder)
+    model.resize_token_embeddings(400, mean_resizing=False)
+    model.save_pretrained(folder)
     loaded = load_model(ModelConfig(name=str(folder)), TaskConfig(kind="completion"))
-    loaded.model.resize_token_embeddings(400, mean_resizing=False)
     generation = loaded.model.generation_config
 
     def make(template=PLAIN, tokenizer=tiny_models.byte_tokenizer, special=True, **task):

@@ -16,8 +16,8 @@ LAYERS = {
 def products_in(function):
     with torch.profiler.profile(record_shapes=True) as profile:
         result = function()
-    events = [event for event in profile.events() if event.name in ("aten::addmm", "aten::mm")]
-    return result, {event.input_dtypes[0] for event in events}
+    events = profile.profiler.kineto_results.events()
+    return result, {e.dtypes()[0] for e in events if e.name() in ("aten::addmm", "aten::mm")}
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
