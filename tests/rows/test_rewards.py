@@ -53,7 +53,7 @@ def test_probes_grow_until_rows_differ_and_then_shrink_again():
 
     with pytest.warns(RuntimeWarning, match="No probe changed"):
         flat = list(alphas(lambda: model(inputs).sum(1) * 0))
-    assert flat[0] == pytest.approx(1.7 / 2**0.5)
+    assert flat[0] == pytest.approx(2 / 2**0.5)
     assert flat == sorted(flat)
     assert flat[-1] == flat[-2] == pytest.approx(8 * flat[0])
     assert list(alphas(lambda: model(inputs).sum(1)))[-1] == pytest.approx(flat[0], rel=0.01)

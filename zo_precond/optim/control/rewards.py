@@ -24,7 +24,7 @@ class RewardProbeSize(ProbeSize):
     """That share, as a running mean."""
 
     # Shorter probes still change a long text, but by chance and not towards any reward.
-    SIZE: ClassVar = 1.7
+    SIZE: ClassVar = 2.0
     MEMORY: ClassVar = 4
     LEAST_CHANGED: ClassVar = 1 / 64
 
