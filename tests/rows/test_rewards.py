@@ -59,6 +59,25 @@ def test_probes_grow_until_rows_differ_and_then_shrink_again():
     assert list(alphas(lambda: model(inputs).sum(1)))[-1] == pytest.approx(flat[0], rel=0.01)
 
 
+def test_probes_shrink_where_they_only_spoil():
+    model, _ = classifier()
+    inputs = torch.ones(16, 8, dtype=torch.float64)
+    with torch.no_grad():
+        start = model(inputs)
+    optimizer = ZOPrecondOptimizer(model.parameters(), lr=0, discrete=True)
+
+    def spoilt():
+        return ((model(inputs) - start).norm(dim=1) > 0.05).double()
+
+    seen = []
+    for _ in range(30):
+        seen.append([])
+        optimizer.step(lambda: seen[-1].append(spoilt()) or seen[-1][-1])
+    first, last = (torch.stack(passes[-4:]).mean() for passes in (seen[0], seen[-1]))
+    assert first == 1
+    assert 0.15 < last < 0.6
+
+
 def weights_for(rewards, step_size=None):
     """How far each row moves along each probe, in probes. The first reward is the unperturbed."""
     loss, rewards = LossStatistics(), np.array(rewards, dtype=float).T
@@ -69,8 +88,8 @@ def weights_for(rewards, step_size=None):
 
 
 def test_a_row_moves_to_the_reward_weighted_mean_of_its_probes():
-    found = weights_for([[0, 1, 0, 0], [1, 1, 0, 1], [5, 5, 5, 5]])
-    expected = [[3 / 4, -1 / 4, -1 / 4], [1 / 12, -1 / 4, 1 / 12], [0, 0, 0]]
+    found = weights_for([[0, 1, 0, 0], [1, 1, 0, 1], [5, 5, 5, 5], [1, 0, 0, 0]])
+    expected = [[2 / 3, -1 / 3, -1 / 3], [1 / 9, -2 / 9, 1 / 9], [0, 0, 0], [0, 0, 0]]
     np.testing.assert_allclose(found, expected)
 
 

@@ -18,15 +18,19 @@ from zo_precond.optim.engine.passes import Losses
 
 @dataclass
 class RewardProbeSize(ProbeSize):
-    """α = SIZE / √(layers · the share of rows whose loss some probe has changed)."""
+    """α = restraint · SIZE / √(layers · the share of rows whose loss some probe has changed)."""
 
     changed: float = 1.0
     """That share, as a running mean."""
+    restraint: float = 1.0
+    """Below 1 where longer probes only spoil what the model does well."""
 
     # Shorter probes still change a long text, but by chance and not towards any reward.
     SIZE: ClassVar = 2.0
     MEMORY: ClassVar = 4
     LEAST_CHANGED: ClassVar = 1 / 64
+    # Probes are too long once the unperturbed pass earns this many times its even share.
+    MOST_LEAD: ClassVar = 1.5
 
     def wants_trace(self) -> bool:
         return False
@@ -35,7 +39,8 @@ class RewardProbeSize(ProbeSize):
         return False
 
     def automatic(self, most: float) -> float:
-        return self.SIZE / math.sqrt(self._dim * max(self.changed, self.LEAST_CHANGED))
+        changed = max(self.changed, self.LEAST_CHANGED)
+        return self.restraint * self.SIZE / math.sqrt(self._dim * changed)
 
     def start(
         self, query: Callable[[int, float], float], limits: Callable[[], Range], guess: float | None
@@ -47,8 +52,10 @@ class RewardProbeSize(ProbeSize):
     ) -> None:
         self.discrete = True
         self.backoff **= 0.9
-        changed = float((losses[1:] != losses[0]).any(axis=0).mean())
-        self.changed += (changed - self.changed) / self.MEMORY
+        shares, ranges = _shares_of_gain(losses)
+        self.changed += (float((ranges > 0).mean()) - self.changed) / self.MEMORY
+        lead = len(shares) * float(shares[0, ranges > 0].mean()) if ranges.any() else 1.0
+        self.restraint = min(1.0, self.restraint * math.sqrt(self.MOST_LEAD / max(1.0, lead)))
 
 
 @dataclass
@@ -70,16 +77,23 @@ class RewardStepSize(StepSize):
         """One batch's reward says too little to judge the last move by."""
 
     def coefficients(self, slopes: Losses, lr: float, probe: ProbeSize, most: float) -> Losses:
-        # The unperturbed pass is one more probe, of length zero.
-        rewards = np.vstack([np.zeros(slopes.shape[1]), -slopes * probe.alpha])
-        gains = rewards - rewards.min(axis=0)
-        ranges = gains.max(axis=0)
-        if not (differs := ranges > 0).any():
+        shares, ranges = _shares_of_gain(np.vstack([0 * slopes[:1], slopes * probe.alpha]))
+        if not ranges.any():
             return np.zeros_like(slopes)
-        # A lone success among failures counts for more than a lone failure among successes.
-        weights = gains / np.where(differs, gains.sum(axis=0), 1) - differs / len(gains)
+        # Probes that all fail alike say nothing of where to go. A lone probe has no such peers.
+        weights = shares[1:] - (shares[1:] if len(slopes) > 1 else shares).mean(axis=0)
         # Once rewards are near their most, the small differences left must not be magnified.
-        self.largest_range = max(self.largest_range, float(np.median(ranges[differs])))
+        self.largest_range = max(self.largest_range, float(np.median(ranges[ranges > 0])))
         weights *= np.minimum(1, ranges / self.largest_range)
         share = self.SCALE / (1 + self._loss.count / self.HALVING_STEPS)
-        return -share * probe.alpha * weights[1:]
+        return -share * probe.alpha * weights
+
+
+def _shares_of_gain(losses: Losses) -> tuple[Losses, Losses]:
+    """For each row: each pass's share of what they all gain over the worst, and the best's gain.
+
+    So a lone success among failures counts for more than a lone failure among successes.
+    """
+    gains = losses.max(axis=0) - losses
+    totals = gains.sum(axis=0)
+    return gains / np.where(totals > 0, totals, 1), gains.max(axis=0)
