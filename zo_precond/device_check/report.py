@@ -90,5 +90,6 @@ def _hardware(device: torch.device) -> str:
     if device.type == "mps":
         return torch.backends.mps.get_name()
     if device.type == "cpu":
-        return str(torch.cpu.get_capabilities().get("cpu_name", platform.processor()))
+        features = getattr(torch.cpu, "get_capabilities", dict)()  # Older versions lack it.
+        return str(features.get("cpu_name", platform.processor()))
     return torch.get_device_module(device).get_device_name(device)

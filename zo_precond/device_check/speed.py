@@ -56,7 +56,7 @@ def of_steps(probing: Probing, device: torch.device) -> str:
 def _problem(device: torch.device) -> Problem:
     if device.type == "cpu":
         return Problem(device, torch.float32, **_CPU_SIZE)
-    with suppress(RuntimeError):  # Not every allocator keeps a peak.
+    with suppress(RuntimeError, AttributeError):  # Not every allocator or torch keeps a peak.
         torch.accelerator.reset_peak_memory_stats(device)
     return Problem(device, torch.float32, **_ACCELERATOR_SIZE)
 
@@ -78,7 +78,7 @@ def _time(work: Callable[[], object], device: torch.device) -> float:
 
 def _peak_memory(device: torch.device) -> str:
     if device.type != "cpu":
-        with suppress(RuntimeError):
+        with suppress(RuntimeError, AttributeError):
             if peak := torch.accelerator.max_memory_allocated(device):
                 return f"peak {peak / 2**20:,.0f} MiB on the device"
     if device.type == "mps":

@@ -1,11 +1,11 @@
 """Which layers get LoRA."""
 
+from contextlib import suppress
 from typing import Any
 
 import peft
 import torch
 from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING
-from peft.utils.transformers_weight_conversion import convert_peft_config_for_transformers
 from transformers.pytorch_utils import Conv1D
 
 from zo_precond.settings.errors import UserError, suggest
@@ -34,7 +34,10 @@ def target_options(model: Any, targets: list[str]) -> dict[str, Any]:
 
     # peft turns the names that experts have in a checkpoint into their fused parameters.
     converted = peft.LoraConfig(target_modules=targets)
-    convert_peft_config_for_transformers(converted, model, None)
+    with suppress(ImportError):  # It does so from version 0.19.
+        from peft.utils.transformers_weight_conversion import convert_peft_config_for_transformers
+
+        convert_peft_config_for_transformers(converted, model, None)
     unconverted = [target for target in targets if target in (converted.target_modules or ())]
     fused = [target for target in unconverted if _names_fused_experts(model, target)]
     for target in unconverted:

@@ -48,7 +48,7 @@ class OffloadedWeight(Tensor):
         if func is torch.ops.aten.detach.default:  # As `state_dict` does to all weights at once.
             return cls(first, first.device, first.store)
         # What is written, as by an adapter that brings its own embeddings, stays in memory.
-        if is_written := torch.Tag.inplace in func.tags and isinstance(first, cls):
+        if is_written := func.overloadpacket.__name__.endswith("_") and isinstance(first, cls):
             first.store.hold(first.fetch().clone())
         args, kwargs = tree_map_only(cls, cls.fetch, (args, kwargs or {}))
         result = func(*args, **kwargs)

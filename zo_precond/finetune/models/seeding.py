@@ -25,7 +25,8 @@ class _DrawOnHost(TorchDispatchMode):
         kwargs = kwargs or {}
         if torch.Tag.nondeterministic_seeded in func.tags:
             device = kwargs.get("device")
-            if torch.Tag.inplace in func.tags and args[0].device.type not in _HOST_OR_NOWHERE:
+            is_in_place = func.overloadpacket.__name__.endswith("_")
+            if is_in_place and args[0].device.type not in _HOST_OR_NOWHERE:
                 drawn = func(torch.empty_like(args[0], device="cpu"), *args[1:], **kwargs)
                 return args[0].copy_(drawn)
             if device is not None and device.type not in _HOST_OR_NOWHERE:

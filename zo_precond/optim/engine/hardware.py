@@ -75,7 +75,10 @@ def multiply_by_columns(
 
 @cache
 def _cpu_multiplies(dtype: torch.dtype) -> bool:
-    features = torch.cpu.get_capabilities()
+    if hasattr(torch.cpu, "get_capabilities"):
+        features = torch.cpu.get_capabilities()
+    else:  # Older versions of torch tell less. Widening is always right, if slower.
+        features = {"avx512_bf16": torch.cpu._is_avx512_bf16_supported()}
     if dtype == torch.bfloat16:
         names, usable = ("avx512_bf16", "amx_bf16", "bf16"), "_is_mkldnn_bf16_supported"
     else:

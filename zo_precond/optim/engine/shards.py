@@ -16,6 +16,10 @@ def is_sharded(parameter: Tensor) -> bool:
 
 def local_part(parameter: Any) -> tuple[Tensor, int]:
     """This process's part of a DTensor, and the index of its first element in the whole."""
+    if torch.__version__ < "2.13":  # Under 2.7, steps on shards differ from those on the whole.
+        raise ValueError(
+            f"Sharded weights need torch 2.13 or later, and this is {torch.__version__}."
+        )
     rows, first_row = parameter.shape[0], 0
     mesh = parameter.device_mesh
     for dimension, placement in enumerate(parameter.placements):
