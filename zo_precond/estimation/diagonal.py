@@ -26,7 +26,13 @@ class BudgetWarning(UserWarning):
 
 @dataclass(frozen=True)
 class DiagonalEstimate:
-    """An estimate, each entry's standard error, and the number of quadratic forms that it took."""
+    """An estimate of a diagonal, with its error and its cost.
+
+    Attributes:
+        diagonal: The estimate g.
+        standard_error: The standard error of each entry.
+        num_queries: The number of quadratic forms that it took.
+    """
 
     diagonal: Tensor
     standard_error: Tensor
@@ -185,7 +191,7 @@ def estimate_diagonal_with_error(
     max_queries: int | None = None,
     dtype: torch.dtype | None = None,
 ) -> DiagonalEstimate:
-    """`estimate_diagonal`, with standard errors from the same queries."""
+    """Like `estimate_diagonal`, but returns a `DiagonalEstimate`, which has standard errors."""
     sampler = Sampler(oracle, dim, seed, dtype)
     runs = [Algorithm1(dim, with_error=True) for _ in range(check_count("repeats", repeats))]
     if num_samples is not None and accuracy is None and max_queries is None:

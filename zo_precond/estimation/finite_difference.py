@@ -22,7 +22,9 @@ def second_difference(ahead: Any, behind: Any, centre: Any) -> Any:
 
 
 class FiniteDifferenceOracle:
-    """uᵀ∇²f(x)u ≈ (f(x + αu) + f(x − αu) − 2f(x)) / α².
+    """The quadratic form of a function's Hessian at `x`, from values of the function alone.
+
+        uᵀ∇²f(x)u ≈ (f(x + αu) + f(x − αu) − 2f(x)) / α²
 
     `f` gets points of the shape, dtype and device of `x`, and NumPy arrays if `x` is one.
     f(x) is evaluated once, with the first query. `alpha=None` takes the fourth root of the

@@ -18,10 +18,11 @@ _checked: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def row_losses(model: Any, batch: Mapping[str, Any]) -> Tensor:
-    """What `model(**batch).loss` is the mean of: a loss for each row or for each labelled token.
+    """A transformers or peft model's loss for each row, or for each labelled token.
 
-    The result is a float32 vector. Return it from a closure as it is, or joined with that of other
-    micro-batches by `torch.cat`, and `ZOPrecondOptimizer` probes rows. Labels of −100 have no loss.
+    The result is a float32 vector whose mean is `model(**batch).loss`. If a closure returns it,
+    `ZOPrecondOptimizer` probes rows. Return it unchanged, or join those of several micro-batches
+    with `torch.cat`. Labels of −100 have no loss.
     """
     inputs = dict(batch)
     labels, shifted = inputs.pop("labels", None), inputs.pop("shift_labels", None)

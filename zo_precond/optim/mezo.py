@@ -18,9 +18,12 @@ from zo_precond.optim.probing.weights.resolution import visible
 
 
 class MeZO(ZerothOrderOptimizer):
-    """θ ← θ − lr·z·(f(θ + αz) − f(θ − αz)) / 2α with a Gaussian z: two passes a step.
+    """The baseline of Malladi et al. (2023), which probes weights along one Gaussian direction z.
 
-    `step` returns the mean of the two losses. The other arguments are `ZOPrecondOptimizer`'s.
+        θ ← θ − lr·z·(f(θ + αz) − f(θ − αz)) / 2α
+
+    A step takes two passes, and returns the mean of their losses. The other arguments and the
+    members are those of `ZOPrecondOptimizer`, without `curvature` and `trained_parameters`.
 
     Args:
         lr: The raw learning rate, which needs a sweep: about 1e-7 to 1e-5 for a whole model.

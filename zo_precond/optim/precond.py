@@ -48,20 +48,26 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
 
     Args:
         params: Parameters or parameter groups. A group may set `lr` and `weight_decay`.
-        lr: The step as a share of 1 / tr(ΣH), or of twice that for rows. It has no unit.
-        alpha: The finite difference's α. For rows it is a share of a layer's typical output; for
-            weights, a probe's root mean square. "auto" follows the loss's scale and curvature.
-        num_samples: N, the queries behind each estimate of curvature. Two passes give one query
-            for each row, or one in all when probing weights. None keeps to a small budget.
-        preconditioner: "auto" or "none". For weights also "tensor", "role" (like tensors share
-            their queries) or "element" (small problems); "auto" chooses by size.
-        seed: With the step's number, decides every direction.
+        lr: The step size, as a share of 1 / tr(ΣH), or of twice that for rows. It has no unit, so
+            a rate that suits AdamW is far too small.
+        alpha: The size α of a probe. For rows it is a share of a layer's typical output. For
+            weights it is the root mean square of their change. "auto" adapts it to the loss.
+        num_samples: N, the number of queries behind each estimate of curvature. Two passes give
+            one query for each row, or a single query when probing weights. None keeps to a small
+            budget.
+        preconditioner: "auto", or "none" to turn it off. When probing weights, "tensor" keeps one
+            curvature for each tensor, "role" lets similar tensors share one, and "element" keeps
+            one for each weight. Probing rows treats the first two as "auto" and refuses the third.
+        seed: Together with the step's number, it decides every random direction.
         probing: "rows", "weights", or "auto" to go by what the closure returns.
         discrete: Whether each row's loss changes in jumps, as accuracy or a reward for generated
-            text does. With None, the optimizer takes it to if most of its first probes tie.
-        directions: The probes of a step, at one pass each: by default 4 for rows, 8 for weights.
-        repeats: Algorithm 2's T: each estimate is the median of this many.
+            text does. With None, the optimizer assumes so if most of its first probes give the
+            same loss.
+        directions: The number of probes in a step, each of which takes one pass. By default it is
+            4 for rows and 8 for weights.
+        repeats: Each estimate of curvature is the median of this many. It is T in the paper.
         weight_decay: Each step multiplies the weights by 1 − lr·weight_decay, as AdamW does.
+            Since lr is about a thousand times AdamW's, use a thousandth of the decay.
         process_group: The processes that train together; by default all, if there are any.
         split: "batch" if each process's closure sees its own rows; "probes" if all see the same
             batch and share out the passes.
@@ -129,7 +135,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         return self._kind(self._stored()) is RowProbing
 
     def curvature(self) -> list[float | None]:
-        """The estimate of tr H_b for each parameter b, or None where there is none."""
+        """For each parameter, the estimated trace of its Hessian, or None if there is none yet."""
         state, located = self._stored(), locate(self._parameters())
         weights, trained = (
             [located[index] for index in state.trained],

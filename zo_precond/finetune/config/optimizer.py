@@ -42,8 +42,8 @@ class OptimizerConfig(Section):
     preconditioner: Literal["auto", "tensor", "role", "element", "none"] | None = Field(
         default=None,
         description="`none` measures no curvature. For weights: one curvature for each tensor, "
-        "role of tensors, or element. Under version 2, "
-        "setting N does not stop `tensor` from grouping by role.",
+        "role of tensors, or element. Under version 2, `auto` and `tensor` mean `role` if N is "
+        "set.",
     )
     directions: int | None = Field(
         default=None,

@@ -70,7 +70,7 @@ class TrainConfig(Section):
     metric: str | None = Field(
         default=None,
         description="The validation figure that `keep_best` and `patience` go by; by default "
-        "the task's objective. Loss and perplexity are better when lower, any other when higher.",
+        "the task's objective. The loss is better when lower, and any other when higher.",
     )
     keep_best: bool | None = Field(
         default=None,

@@ -31,7 +31,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     Attributes:
         last_update: The last step as the step log stores it; None if that step was skipped.
-        phase: "curvature" or "step": what the closure is being called for.
+        phase: What the closure is being called for, either "curvature" or "step".
         stop_requested: Whether any process had called `request_stop` by the last step's end.
     """
 
@@ -82,7 +82,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     @property
     def forward_passes(self) -> int:
-        """Every pass so far, curvature probes included."""
+        """The number of passes so far, including those that measured curvature."""
         return self._stored().forward_passes
 
     @property
@@ -96,7 +96,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         return False
 
     def passes_in_next_step(self) -> int:
-        """An upper bound on the next step's forward passes."""
+        """An upper bound on the next step's passes, if it probes as the last one did."""
         weights = _trained(locate(self._parameters()))
         return self._plan(weights, self._state_for(weights))
 
