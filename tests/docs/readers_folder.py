@@ -83,6 +83,7 @@ def furnish(folder, models):
     for name, rows in FILES.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         _write_rows(folder / name, rows)
+    return folder
 
 
 def variables(models):

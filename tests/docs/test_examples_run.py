@@ -1,5 +1,7 @@
 """Every page's examples work, in the order that it gives them, on tiny models and short runs."""
 
+import shutil
+
 import huggingface_hub.constants
 import pytest
 import readers_folder
@@ -34,10 +36,15 @@ def models(tmp_path_factory):
     return readers_folder.write_models(tmp_path_factory.mktemp("models"))
 
 
+@pytest.fixture(scope="module")
+def furnished(models, tmp_path_factory):
+    return readers_folder.furnish(tmp_path_factory.mktemp("reader"), models)
+
+
 @pytest.fixture
-def variables(models, tmp_path, monkeypatch):
+def variables(models, furnished, tmp_path, monkeypatch):
     """Enters a new reader's folder, from which the hub and its cache are out of reach."""
-    readers_folder.furnish(tmp_path, models)
+    shutil.copytree(furnished, tmp_path, symlinks=True, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "no cache"))
