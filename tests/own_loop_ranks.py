@@ -19,6 +19,7 @@ from zo_precond import MeZO, StepLog, ZOPrecondOptimizer
 from zo_precond.optim.probing.rows.layout import Owners, RowLayout, announce, copies
 
 STEPS = 6
+CAN_SHARD = torch.__version__ >= "2.13"
 ROWS = torch.randn(7, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 OPTIMIZERS = {
     "precond": lambda model, **options: ZOPrecondOptimizer(model.parameters(), **options),
@@ -106,7 +107,9 @@ def row_scenarios(rank):
         yield f"uneven {form}", fit_rows(network(), [ROWS[:6], ROWS[6:]][rank], **options)
         yield f"empty {form}", fit_rows(network(), ROWS, weight=rank, **options)
         yield f"probes {form}", fit_rows(network(), ROWS, split="probes", **options)
-        yield f"sharded {form}", fit_rows(sharded(network()), [ROWS[:5], ROWS[5:]][rank], **options)
+        if CAN_SHARD:
+            own = [ROWS[:5], ROWS[5:]][rank]
+            yield f"sharded {form}", fit_rows(sharded(network()), own, **options)
     yield "unlabelled", fit_labelled(*[(ROWS[:1], [0]), (ROWS[1:], [1] * 6)][rank])
 
 
@@ -148,6 +151,8 @@ def scenarios(rank, folder):
         yield f"empty {name}", fit(model, make(model), [ROWS, ROWS[:0]][rank])
         model = network()
         yield f"probes {name}", fit(model, make(model, split="probes"), ROWS)
+        if not CAN_SHARD:
+            continue
         model = sharded(network())
         optimizer = make(model)
         with StepLog(folder / f"sharded {name}.zolog", model, optimizer) as log:
@@ -158,7 +163,8 @@ def scenarios(rank, folder):
     fit(model, ZOPrecondOptimizer(model.parameters(), split="probes"), ROWS)
     yield "buffers", model.state_dict()
     model = sharded(network(dtype=torch.bfloat16))
-    yield "sharded half", fit(model, ZOPrecondOptimizer(model.parameters()), ROWS)
+    if CAN_SHARD:
+        yield "sharded half", fit(model, ZOPrecondOptimizer(model.parameters()), ROWS)
     optimizer = ZOPrecondOptimizer(model.parameters(), split="probes")
     yield "sharded probes", error_of(lambda: fit(model, optimizer, ROWS))
     yield "bytes", [exchanged(width, uneven) for width in (37, 370)]

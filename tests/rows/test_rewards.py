@@ -34,6 +34,17 @@ def test_accuracy_is_learnt_with_or_without_being_told(discrete):
     assert errors().mean() < 0.1
 
 
+def test_a_smooth_loss_that_ties_late_is_not_taken_for_a_reward():
+    model, errors = classifier()
+    optimizer = ZOPrecondOptimizer(model.parameters())
+    for _ in range(5):
+        optimizer.step(lambda: model(torch.eye(8).double()).square().sum(1))
+    for _ in range(3):
+        optimizer.step(errors)
+    assert remembered(optimizer, "probe_size")["discrete"]
+    assert "changed" not in remembered(optimizer, "probe_size")
+
+
 def test_a_rewards_scale_and_each_prompts_level_do_not_matter():
     model, errors = classifier()
     levels = 1000 * torch.arange(64.0) - 7

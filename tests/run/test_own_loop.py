@@ -8,6 +8,7 @@ import own_loop_ranks
 import pytest
 import torch
 from own_loop_ranks import (
+    CAN_SHARD,
     OPTIMIZERS,
     ROW_FORMS,
     ROWS,
@@ -58,6 +59,8 @@ def check_split_probes(ranks, name):
 
 def check_replay(ranks, folder, name):
     for scenario, log in ((f"uneven {name}", name), (f"sharded {name}", f"sharded {name}")):
+        if "sharded" in scenario and not CAN_SHARD:
+            continue
         model = network()
         replay(model, folder / f"{log}.zolog")
         assert flat(model).equal(ranks[1][scenario]["weights"])
@@ -70,7 +73,7 @@ def check_agreement(rank):
     assert "different weights" in rank["other weights"]
     assert "seed" in rank["other seed"]
     assert "must still run the model" in rank["idle"]
-    assert 'split="batch"' in rank["sharded probes"]
+    assert ('split="batch"' if CAN_SHARD else "need torch 2.13") in rank["sharded probes"]
 
 
 def check_traffic(rank):
@@ -82,26 +85,28 @@ def test_two_processes_in_a_user_s_own_loop(folder, subtests):
     # One test, because xdist would launch the processes again for each.
     ranks = [torch.load(folder / f"{rank}.pt") for rank in range(2)]
     for name in OPTIMIZERS:
-        for scenario in ("uneven", "empty", "sharded"):
+        for scenario in ("uneven", "empty", *["sharded"] * CAN_SHARD):
             with subtests.test(f"{scenario} shards match the whole batch", optimizer=name):
                 check_whole_batch(ranks, f"{scenario} {name}", alone(name))
         with subtests.test("split probes give one process's bits", optimizer=name):
             check_split_probes(ranks, name)
         with subtests.test("one process replays the log of two", optimizer=name):
             check_replay(ranks, folder, name)
-        with subtests.test("no whole weight is held between steps", optimizer=name):
-            assert all(ranks[0][f"held {name}"])
+        if CAN_SHARD:
+            with subtests.test("no whole weight is held between steps", optimizer=name):
+                assert all(ranks[0][f"held {name}"])
     for form, options in ROW_FORMS.items():
         expected = fit_rows(network(), ROWS, **options)
-        for scenario in ("uneven", "empty", "probes", "sharded"):
+        for scenario in ("uneven", "empty", "probes", *["sharded"] * CAN_SHARD):
             with subtests.test(f"{scenario}: probing rows matches one process", form=form):
                 check_whole_batch(ranks, f"{scenario} {form}", expected)
     with subtests.test("a process whose rows have no label counts for nothing"):
         check_whole_batch(ranks, "unlabelled", fit_labelled(ROWS, [0] + [1] * 6))
     for rank, rows in zip(ranks, (ROWS[:5], ROWS[5:]), strict=True):
-        with subtests.test("shards round as the whole does"):
-            expected = alone("precond", dtype=torch.bfloat16)
-            assert rank["sharded half"]["weights"].equal(expected["weights"])
+        if CAN_SHARD:
+            with subtests.test("shards round as the whole does"):
+                expected = alone("precond", dtype=torch.bfloat16)
+                assert rank["sharded half"]["weights"].equal(expected["weights"])
         with subtests.test("split probes move buffers as one process does"):
             model = normalised()
             fit(model, OPTIMIZERS["precond"](model), ROWS)

@@ -8,6 +8,7 @@ import sys
 import job_ranks
 import pytest
 import tiny_models
+import torch
 from accelerate.commands.config.config_args import load_config_from_file
 from tiny_runs import (
     ROOT,
@@ -23,6 +24,7 @@ from tiny_runs import (
 
 from zo_precond.cli import main
 
+needs_shards = pytest.mark.skipif(torch.__version__ < "2.13", reason="Shards are refused.")
 FSDP = {
     "ACCELERATE_USE_FSDP": "true",
     "FSDP_VERSION": "2",
@@ -118,6 +120,7 @@ def test_a_process_that_dies_ends_the_job_and_one_process_can_resume_it(
     assert same_bits(tmp_path / "run/model", straight / "model")
 
 
+@needs_shards
 def test_fsdp(job, command, tmp_path, subtests):
     masked = tiny_models.masked(tmp_path / "bert-base", num_hidden_layers=1)
     t5 = tiny_models.encoder_decoder(tmp_path / "t5-base", num_layers=1)
@@ -148,6 +151,7 @@ def test_fsdp(job, command, tmp_path, subtests):
         assert same_bits(tmp_path / "stopped/model", tmp_path / "labels/model")
 
 
+@needs_shards
 def test_accelerate_launch_runs_the_recipe(job, tmp_path):
     launcher = [sys.executable, "-m", "accelerate.commands.launch"]
     launcher += ["--config_file", ROOT / "configs/accelerate/fsdp.yaml"]
@@ -164,7 +168,9 @@ def test_accelerate_reads_its_configs(path):
     assert load_config_from_file(str(path)).num_processes > 1
 
 
-@pytest.mark.parametrize("environment", [{}, FSDP], ids=["replicas", "shards"])
+@pytest.mark.parametrize(
+    "environment", [{}, pytest.param(FSDP, marks=needs_shards)], ids=["replicas", "shards"]
+)
 def test_the_plain_accelerate_loop(job, tmp_path, environment):
     base, text = job.parent / "base", tmp_path / "text.txt"
     text.write_text("".join(f"the film is {'very ' * (i % 4)}good\n" for i in range(16)))

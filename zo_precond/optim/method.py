@@ -52,7 +52,7 @@ def recall_method(
     probe_size, step_size = (RowProbeSize, RowStepSize) if by_row else (ProbeSize, StepSize)
     if by_row and _is_discrete(settings, state):
         probe_size, step_size = RewardProbeSize, RewardStepSize
-        dim = max(1, len(state.recall("rows").get("layers", ())))
+        dim = max(1, len(state.recall("rows").get("layers", ())))  # Their α goes by the layers.
         preconditioner = (
             InputPreconditioner if preconditioner is FactoredPreconditioner else preconditioner
         )
@@ -66,8 +66,11 @@ def recall_method(
 
 
 def _is_discrete(settings: Mapping[str, Any], state: State) -> bool:
-    found = state.recall("probe_size").get("discrete", False)
-    return found if settings["discrete"] is None else settings["discrete"]
+    if settings["discrete"] is not None:
+        return settings["discrete"]
+    # Only the first steps decide: a smooth loss also ties, once it has been brought to its floor.
+    probe_size, is_early = state.recall("probe_size"), state.recall("loss").get("count", 0) <= 3
+    return "changed" in probe_size or (is_early and probe_size.get("discrete", False))
 
 
 def _for_rows(settings: Mapping[str, Any]) -> type[Preconditioner]:

@@ -94,6 +94,8 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
             "preconditioner", preconditioner, ("auto", "tensor", "role", "element", "none")
         )
         check_choice("probing", probing, ("auto", "rows", "weights"))
+        if not isinstance(discrete, bool | None):
+            raise ValueError(f"discrete must be True, False or None, not {discrete!r}.")
         if alpha != "auto":
             alpha = check_positive("alpha", alpha, hint=', or "auto"')
         if num_samples is not None:
