@@ -16,6 +16,7 @@ from datasets import Dataset
 MODELS = {
     "distilbert/distilgpt2": "gpt2",
     "distilbert/distilbert-base-uncased": "bert",
+    "distilbert/distilbert-base-uncased-finetuned-sst-2-english": "judge",
     "HuggingFaceTB/SmolLM2-135M-Instruct": "llama",
     "Qwen/Qwen2.5-7B-Instruct": "llama",
 }
@@ -71,6 +72,10 @@ def write_models(folder):
     sizes = {"num_hidden_layers": 1, "max_position_embeddings": 256}
     tiny_models.causal(folder / "gpt2", **sizes)
     tiny_models.masked(folder / "bert", **sizes)
+    judge = tiny_models.masked(folder / "judge", **sizes)
+    transformers.AutoModelForSequenceClassification.from_pretrained(
+        judge, id2label={0: "NEGATIVE", 1: "POSITIVE"}
+    ).save_pretrained(judge)
     # nf4 needs widths that are multiples of 64.
     tiny_models.causal(folder / "llama", "llama", hidden_size=64, head_dim=32, **sizes)
     return folder

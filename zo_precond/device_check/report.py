@@ -90,6 +90,7 @@ def _hardware(device: torch.device) -> str:
     if device.type == "mps":
         return torch.backends.mps.get_name()
     if device.type == "cpu":
-        features = getattr(torch.cpu, "get_capabilities", dict)()  # Older versions lack it.
+        # Older versions of torch lack this function.
+        features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
         return str(features.get("cpu_name", platform.processor()))
     return torch.get_device_module(device).get_device_name(device)
