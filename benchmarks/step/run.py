@@ -1,117 +1,98 @@
-"""Time and memory of a step beside bare inference, other MeZOs and AdamW. Needs Linux.
+"""Time and memory of training, beside bare inference, MeZO and backpropagation. Needs Linux.
 
-Runs on a GPU if there is one. Finished parts are kept in --output, so a stopped run goes on.
+Runs on a GPU if there is one, but for the parts that read --data. Each finished figure is kept in
+--output, so a stopped run goes on.
 """
 
 import argparse
 import json
 import multiprocessing
 import os
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import measure
+import memory
+import prompts
+import race
+import tables
+import timing
 from peers import PEERS
+from workloads import Workload
 
-# Rows and tokens.
-SHAPES = [(1, 16), (8, 32), (16, 128)]
-MEMORY_BATCH = (2, 32)
-OURS = "ZOPrecondOptimizer"
+PARTS = ("time", "prompts", "race", "memory")
+_PRELOADED = ["zo_precond.finetune.tasks", "transformers.models.llama.modeling_llama"]
+# With the rounds of each.
+TIMED = {
+    Workload(model, dtype, by, rows, tokens): rounds
+    for model, dtype, by in [
+        ("distilbert", "fp32", "row"),
+        ("SmolLM2", "bf16", "row"),
+        ("SmolLM2", "bf16", "token"),
+    ]
+    for rows, tokens, rounds in [(8, 32, 3), (16, 128, 1)]
+}
+WEIGHED = [
+    Workload(model, dtype, by, 8, tokens)
+    for model, dtype, tokens in [
+        ("134M", "fp32", 16),
+        ("134M", "bf16", 16),
+        ("1.3B", "bf16", 16),
+        ("134M", "bf16", 512),
+    ]
+    for by in ("row", "token")
+]
 
 
-def in_own_process(function: Any, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+def measurements(part: str, peers: list[str], data: Path) -> Iterator[tuple[Any, ...]]:
+    """For each: its name, a function and that function's arguments."""
+    if part == "time":
+        yield from ((str(w), timing.step_times, w, peers, rounds) for w, rounds in TIMED.items())
+    elif part == "prompts":
+        yield "RTE", prompts.prompt_steps, data
+    elif part == "race":
+        yield from ((name, race.run_race, name, data) for name in race.RACES)
+    else:
+        yield from ((f"{w}: {peer}", memory.peak, w, peer) for w in WEIGHED for peer in peers)
+
+
+def in_own_process(part: str, function: Any, *arguments: Any) -> Any:
+    context: Any = multiprocessing.get_context("spawn")
+    if part == "memory":
+        # Freed tensors then go back to the system at once, so the peak is of live memory.
+        os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
+        # A server that has only imported the libraries saves each process from doing so.
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(_PRELOADED)
+    with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
-
-
-def collect(path: Path, parts: list[str]) -> dict[str, Any]:
-    results = json.loads(path.read_text()) if path.exists() else {"time": {}, "memory": {}}
-
-    def keep(section: dict[str, Any], key: str, function: Any, *arguments: Any) -> None:
-        if key not in section:
-            section[key] = in_own_process(function, *arguments)
-            path.write_text(json.dumps(results))
-
-    for name in measure.PRETRAINED if "time" in parts else ():
-        keep(results["time"], name, measure.times, name, SHAPES)
-    # Freed tensors then go back to the system at once, so the peak is of live memory.
-    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
-    for name in measure.LLAMAS if "memory" in parts else ():
-        for peer in PEERS:
-            section = results["memory"].setdefault(name, {})
-            keep(section, peer, measure.memory, name, peer, *MEMORY_BATCH)
-    return results
-
-
-def time_ratios(results: dict[str, Any]) -> dict[str, dict[str, float]]:
-    return {
-        f"{name}, {shape}": ratios
-        for name, shapes in results["time"].items()
-        for shape, ratios in shapes.items()
-    }
-
-
-def memory_shares(results: dict[str, Any]) -> dict[str, dict[str, float]]:
-    return {
-        name: {
-            peer: 100 * (figures[peer]["peak"] - figures["Inference"]["peak"]) / own["weights"]
-            for peer, own in list(figures.items())[1:]
-        }
-        for name, figures in results["memory"].items()
-    }
-
-
-def print_table(title: str, table: dict[str, dict[str, float]], form: str) -> None:
-    print(f"\n| {title} | " + " | ".join(list(PEERS)[1:]) + " |\n" + "|---" * len(PEERS) + "|")
-    for case, row in table.items():
-        print(f"| {case} | " + " | ".join(form.format(value) for value in row.values()) + " |")
-
-
-def plot(table: dict[str, dict[str, float]], label: str, floor: float, path: Path) -> None:
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import NullFormatter, StrMethodFormatter
-
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    axes = figure.subplots()
-    for place, peer in enumerate(list(PEERS)[1:]):
-        values = [row[peer] for row in table.values()]
-        positions = [case + (place - 2) * 0.17 for case in range(len(table))]
-        bars = axes.bar(positions, [max(v, floor) for v in values], 0.16, label=peer)
-        axes.bar_label(bars, [f"{v:.3g}" if v >= 1 else f"{v:.1f}" for v in values], fontsize=7)
-    axes.set(yscale="log", ylabel=label, xticks=range(len(table)), xticklabels=list(table))
-    axes.set_ylim(bottom=floor)
-    axes.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
-    axes.margins(y=0.1)
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
-    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("runs/step-benchmark"))
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
+    parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS))
+    parser.add_argument("--only", default="", help="Measure only what has this text in its name.")
     parser.add_argument(
-        "--parts", nargs="+", choices=["time", "memory"], default=["time", "memory"]
+        "--data", type=Path, help="Has trec/ and rte/, with train.jsonl and validation.jsonl."
     )
     arguments = parser.parse_args()
+    if arguments.data is None and {"prompts", "race"} & set(arguments.parts):
+        parser.error("the parts prompts and race need --data")
     arguments.output.mkdir(parents=True, exist_ok=True)
-    results = collect(arguments.output / "results.json", arguments.parts)
-    if ratios := time_ratios(results):
-        print_table("Time over bare passes", ratios, "{:.2f}")
-        plot(
-            ratios, "Time for each pass, over a bare pass", 0.8, arguments.output / "step-time.png"
-        )
-    if shares := memory_shares(results):
-        print_table("Peak over inference's, share of the weights", shares, "{:.1f}%")
-        label = "Peak over inference's, % of the weights"
-        plot(shares, label, 0.1, arguments.output / "step-memory.png")
-    for name, figures in results["memory"].items():
-        own = figures[OURS]
-        print(
-            f"\n{name}: {1e9 * own['seconds'] / own['parameters']:.2f} ns a parameter and pass, "
-            f"{own['state'] / own['tensors']:.0f} bytes of state a tensor, "
-            f"{own['libraries'] / 1e6:.0f} MB of libraries."
-        )
+    path = arguments.output / "results.json"
+    results = json.loads(path.read_text()) if path.exists() else {}
+    for part in sorted(arguments.parts, key=PARTS.index):
+        section = results.setdefault(part, {})
+        for name, *call in measurements(part, arguments.peers, arguments.data):
+            if arguments.only in name and name not in section:
+                print(f"Measuring {part}: {name}", flush=True)
+                section[name] = in_own_process(part, *call)
+                path.with_suffix(".part").write_text(json.dumps(results))
+                path.with_suffix(".part").replace(path)
+    tables.show(results, arguments.output)
 
 
 if __name__ == "__main__":

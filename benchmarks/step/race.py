@@ -1,0 +1,150 @@
+"""How long row probing takes to reach checkpointed LoRA's validation loss."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from peers import Step, lora, row_probing
+from timing import timed
+from workloads import SMOL
+
+from zo_precond.finetune.training.batches import BatchOrder
+from zo_precond.finetune.training.evaluation import evaluate_examples
+
+sys.path.append(str(Path(__file__).parents[1] / "convergence"))
+from pairs import PAIRS, Pair, load
+
+RTE = Pair(
+    {"name": SMOL},
+    "rte",
+    {
+        "template": "{premise}\nQuestion: {hypothesis} True or False?\nAnswer:",
+        "label_words": {"0": " True", "1": " False"},
+    },
+    most_words=200,
+    held_out=128,
+    batch_size=8,
+    column="premise",
+)
+_STEPS_IN_ROUND = 25
+
+
+@dataclass(frozen=True)
+class Race:
+    """LoRA trains for `rounds`, and row probing for up to `patience` times as long."""
+
+    pair: Pair
+    rates: tuple[float, ...]
+    rounds: int
+    patience: float
+
+
+RACES = {
+    "TREC": Race(PAIRS["distilbert-trec"], (1e-4, 3e-4, 1e-3, 3e-3), rounds=8, patience=5),
+    "RTE": Race(RTE, (1e-4, 3e-4, 1e-3), rounds=4, patience=1),
+}
+
+
+class Runner:
+    """One training run through the product's own task. Its clock stops for evaluation."""
+
+    def __init__(self, pair: Pair, data: Path, make: Callable[[Any], Step]) -> None:
+        self.task, self.splits = load(pair, data, seed=0, calibrate=False)
+        self.model, rows = self.task.loaded.model, self.splits["train"]
+        self.seconds, self.steps, self.tokens = 0.0, 0, 0
+        self._order = BatchOrder(len(rows), pair.batch_size, 0, lengths=self.task.lengths(rows))
+        torch.manual_seed(0)
+        self.step = make(self.model)
+
+    def next_closure(self) -> Callable[[], torch.Tensor]:
+        rows = self._order.rows(self.steps)
+        batch = self.task.collate([self.splits["train"][row] for row in rows])
+        self.steps += 1
+
+        def closure() -> torch.Tensor:
+            with self.task.loaded.autocast():
+                return self.task.row_losses([batch])
+
+        return closure
+
+    def train(self) -> None:
+        closure = self.next_closure()
+        with self.model.get_input_embeddings().register_forward_pre_hook(self._count):
+            self.seconds += timed(lambda: self.step(closure))
+
+    def evaluate(self, split: str) -> dict[str, float]:
+        with self.task.loaded.autocast():
+            return evaluate_examples(self.task, self.splits[split], 8)
+
+    def progress(self) -> dict[str, float]:
+        optimizer = getattr(self.step, "__self__", None)
+        passes = optimizer.forward_passes if optimizer else self.steps
+        return {
+            "seconds": self.seconds,
+            "steps": self.steps,
+            "passes": passes,
+            "tokens": self.tokens,
+        }
+
+    def trained(self) -> dict[str, torch.Tensor]:
+        return {n: p.detach().clone() for n, p in self.model.named_parameters() if p.requires_grad}
+
+    def _count(self, _module: Any, inputs: tuple[torch.Tensor, ...]) -> None:
+        self.tokens += inputs[0].numel()
+
+
+def run_race(name: str, data: Path) -> dict[str, Any]:
+    """Both curves on the reported rows, and the grid's on the rows that choose.
+
+    All runs take turns on the same batches. After each round the worst of LoRA's rates is dropped.
+    """
+    torch.set_num_threads(1)
+    race = RACES[name]
+    ours = Runner(race.pair, data, row_probing)
+    running = {
+        rate: Runner(race.pair, data, partial(lora, rate=rate, targets="all-linear"))
+        for rate in race.rates
+    }
+    grid: dict[float, list[dict[str, float]]] = {rate: [] for rate in race.rates}
+    adapters: dict[float, list[Any]] = {rate: [] for rate in race.rates}
+    curve: list[dict[str, float]] = []
+
+    def report(runner: Runner) -> dict[str, float]:
+        point = runner.progress() | runner.evaluate("report")
+        print(name, point, flush=True)
+        return point
+
+    def catch_up(seconds: float) -> None:
+        while ours.seconds < seconds:
+            ours.train()
+
+    curve.append(report(ours))
+    for _ in range(race.rounds):
+        for _ in range(_STEPS_IN_ROUND):
+            for runner in running.values():
+                runner.train()
+            catch_up(min(runner.seconds for runner in running.values()))
+        curve.append(report(ours))
+        for rate, runner in running.items():
+            grid[rate].append(runner.progress() | runner.evaluate("choose"))
+            adapters[rate].append(runner.trained())
+            print(name, "LoRA at", rate, grid[rate][-1], flush=True)
+        ranked = sorted(running, key=lambda rate: min(point["loss"] for point in grid[rate]))
+        running = {rate: running[rate] for rate in ranked[: max(1, len(ranked) - 1)]}
+
+    ((rate, winner),) = running.items()
+    theirs = []
+    for point, adapter in zip(grid[rate], adapters[rate], strict=True):
+        winner.model.load_state_dict(adapter, strict=False)
+        theirs.append(point | winner.evaluate("report"))
+    goal = theirs[min(range(race.rounds), key=lambda n: grid[rate][n]["loss"])]
+    while ours.seconds < race.patience * goal["seconds"]:
+        if any(point["loss"] <= goal["loss"] for point in curve):
+            break
+        catch_up(ours.seconds + goal["seconds"] / 4)
+        curve.append(report(ours))
+    return {"rate": rate, "goal": goal, "lora": [curve[0], *theirs], "rows": curve, "grid": grid}
