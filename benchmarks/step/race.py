@@ -2,24 +2,25 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from peers import Step, lora, row_probing
+from peers import Closure, Step, lora, row_probing
 from timing import timed
-from workloads import SMOL
+from workloads import DISTILBERT, SMOL
 
 from zo_precond.finetune.training.batches import BatchOrder
 from zo_precond.finetune.training.evaluation import evaluate_examples
+from zo_precond.optim.probing.rows.layout import kept_for_step
 
 sys.path.append(str(Path(__file__).parents[1] / "convergence"))
 from pairs import PAIRS, Pair, load
 
 RTE = Pair(
-    {"name": SMOL},
+    {"name": SMOL, "dtype": "bfloat16"},
     "rte",
     {
         "template": "{premise}\nQuestion: {hypothesis} True or False?\nAnswer:",
@@ -30,7 +31,7 @@ RTE = Pair(
     batch_size=8,
     column="premise",
 )
-_STEPS_IN_ROUND = 25
+TREC = replace(PAIRS["distilbert-trec"], model={"name": DISTILBERT, "dtype": "bfloat16"})
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,13 @@ class Race:
     pair: Pair
     rates: tuple[float, ...]
     rounds: int
+    steps_in_round: int
     patience: float
 
 
 RACES = {
-    "TREC": Race(PAIRS["distilbert-trec"], (1e-4, 3e-4, 1e-3, 3e-3), rounds=8, patience=5),
-    "RTE": Race(RTE, (1e-4, 3e-4, 1e-3), rounds=4, patience=1),
+    "TREC": Race(TREC, (3e-4, 1e-3, 3e-3, 1e-2), rounds=4, steps_in_round=25, patience=4),
+    "RTE": Race(RTE, (1e-4, 3e-4, 1e-3), rounds=3, steps_in_round=15, patience=1),
 }
 
 
@@ -55,26 +57,32 @@ class Runner:
     def __init__(self, pair: Pair, data: Path, make: Callable[[Any], Step]) -> None:
         self.task, self.splits = load(pair, data, seed=0, calibrate=False)
         self.model, rows = self.task.loaded.model, self.splits["train"]
-        self.seconds, self.steps, self.tokens = 0.0, 0, 0
+        self.seconds, self.steps, self.tokens, self.cache_bytes = 0.0, 0, 0, 0
+        self.task.choose_tail(rows)  # As a run from a config does.
         self._order = BatchOrder(len(rows), pair.batch_size, 0, lengths=self.task.lengths(rows))
         torch.manual_seed(0)
         self.step = make(self.model)
 
-    def next_closure(self) -> Callable[[], torch.Tensor]:
-        rows = self._order.rows(self.steps)
-        batch = self.task.collate([self.splits["train"][row] for row in rows])
-        self.steps += 1
+    def batch(self, step: int) -> Any:
+        return self.task.collate([self.splits["train"][row] for row in self._order.rows(step)])
 
-        def closure() -> torch.Tensor:
+    def closure(self, step: int) -> Closure:
+        batch = self.batch(step)
+
+        def losses() -> torch.Tensor:
             with self.task.loaded.autocast():
-                return self.task.row_losses([batch])
+                result = self.task.row_losses([batch])
+            kept = sum(getattr(part, "nbytes", 0) for part in (kept_for_step() or {}).values())
+            self.cache_bytes = max(self.cache_bytes, kept)
+            return result
 
-        return closure
+        return losses
 
     def train(self) -> None:
-        closure = self.next_closure()
+        closure = self.closure(self.steps)
         with self.model.get_input_embeddings().register_forward_pre_hook(self._count):
             self.seconds += timed(lambda: self.step(closure))
+        self.steps += 1
 
     def evaluate(self, split: str) -> dict[str, float]:
         with self.task.loaded.autocast():
@@ -124,7 +132,7 @@ def run_race(name: str, data: Path) -> dict[str, Any]:
 
     curve.append(report(ours))
     for _ in range(race.rounds):
-        for _ in range(_STEPS_IN_ROUND):
+        for _ in range(race.steps_in_round):
             for runner in running.values():
                 runner.train()
             catch_up(min(runner.seconds for runner in running.values()))
@@ -147,4 +155,11 @@ def run_race(name: str, data: Path) -> dict[str, Any]:
             break
         catch_up(ours.seconds + goal["seconds"] / 4)
         curve.append(report(ours))
-    return {"rate": rate, "goal": goal, "lora": [curve[0], *theirs], "rows": curve, "grid": grid}
+    return {
+        "cache_bytes": ours.cache_bytes,
+        "rate": rate,
+        "goal": goal,
+        "lora": [curve[0], *theirs],
+        "rows": curve,
+        "grid": grid,
+    }

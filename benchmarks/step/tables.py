@@ -17,6 +17,12 @@ def show(results: dict[str, Any], folder: Path) -> None:
         _print("A step on RTE", {name: _medians(own) for name, own in steps["RTE"].items()})
     if races := results.get("race"):
         _print("To LoRA's loss", dict(_race_rows(races)))
+        print(
+            {
+                name: f"{race.get('cache_bytes', 0) / 1e6:.0f} MB of cache"
+                for name, race in races.items()
+            }
+        )
         _plot_races(races, folder / "step-race.png")
     if peaks := results.get("memory"):
         _print("Peak over inference's, and as a share of the weights", _memory_table(peaks))
