@@ -11,7 +11,7 @@ from timing import timed
 from zo_precond.finetune.tasks.prompt_cache import prompt_caching
 
 # Whether each timed step caches. One that does not takes as long as five that do.
-_TURNS = [True] * 6 + [False] + [True] * 5
+_TURNS = [True] * 4 + [False] + [True] * 3
 
 
 def prompt_steps(data: Path) -> dict[str, list[dict[str, float]]]:

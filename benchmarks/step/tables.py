@@ -1,6 +1,5 @@
 """The step benchmark's results, as Markdown tables and a plot."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -16,13 +15,7 @@ def show(results: dict[str, Any], folder: Path) -> None:
     if steps := results.get("prompts"):
         _print("A step on RTE", {name: _medians(own) for name, own in steps["RTE"].items()})
     if races := results.get("race"):
-        _print("To LoRA's loss", dict(_race_rows(races)))
-        print(
-            {
-                name: f"{race.get('cache_bytes', 0) / 1e6:.0f} MB of cache"
-                for name, race in races.items()
-            }
-        )
+        _print("To LoRA's loss", _race_table(races))
         _plot_races(races, folder / "step-race.png")
     if peaks := results.get("memory"):
         _print("Peak over inference's, and as a share of the weights", _memory_table(peaks))
@@ -43,7 +36,8 @@ def _medians(samples: list[dict[str, float]]) -> dict[str, str]:
     return {name: f"{median(sample[name] for sample in samples):.4g}" for name in samples[0]}
 
 
-def _race_rows(races: dict[str, Any]) -> Iterable[tuple[str, dict[str, str]]]:
+def _race_table(races: dict[str, Any]) -> Table:
+    table: Table = {}
     for name, race in races.items():
         goal, curve = race["goal"], race["rows"]
         reached = next((point for point in curve if point["loss"] <= goal["loss"]), None)
@@ -56,19 +50,16 @@ def _race_rows(races: dict[str, Any]) -> Iterable[tuple[str, dict[str, str]]]:
             "rows, on reaching that loss" if reached else "rows, stopped": reached or curve[-1],
         }
         for label, point in points.items():
-            yield (
-                f"{name}, {label}",
-                {
-                    "Loss": f"{point['loss']:.3f}",
-                    "Accuracy": f"{point['accuracy']:.0%}",
-                    "Seconds": f"{point['seconds']:.0f}",
-                    "Over LoRA's": f"{point['seconds'] / goal['seconds']:.2f}",
-                    **{
-                        count.title(): f"{point[count]:,}"
-                        for count in ("steps", "passes", "tokens")
-                    },
-                },
-            )
+            row = table[f"{name}, {label}"] = {
+                "Loss": f"{point['loss']:.3f}",
+                "Accuracy": f"{point['accuracy']:.0%}",
+                "Seconds": f"{point['seconds']:.0f}",
+                "Over LoRA's": f"{point['seconds'] / goal['seconds']:.2f}",
+            }
+            row |= {count.title(): f"{point[count]:,}" for count in ("steps", "passes", "tokens")}
+            if label.startswith("rows"):
+                row["MB of cache"] = f"{race['cache_bytes'] / 1e6:.0f}"
+    return table
 
 
 def _memory_table(peaks: dict[str, Any]) -> Table:
