@@ -13,4 +13,4 @@ task:
 train:
   max_forward_passes: 200
   batch_size: 16
-output_dir: runs/brief-answers
+output_dir: runs/brief_answers

@@ -92,7 +92,7 @@ def test_a_run_that_was_killed_midway(run):
     text = Page(write_report(run)).text
     assert "has not finished" in text
     assert "loss 1.0000 0.5000" in text
-    assert "no curvature" in text
+    assert "Curvature by tensor" not in text
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 20_000])

@@ -56,7 +56,7 @@ def test_a_run_learns_and_ends_by_saying_so(train, tmp_path, capsys):
 def test_the_folder_holds_every_output(job, straight):
     assert {path.name for path in straight.iterdir()} - {".lock"} == {
         *("checkpoint-6", "checkpoint-8", "config.yaml", "curvature.json", "metrics.jsonl"),
-        *("model", "report.html", "run.json", "steps.zolog", "summary.json"),
+        *("inspection.json", "model", "report.html", "run.json", "steps.zolog", "summary.json"),
     }
     assert load_config(straight / "config.yaml") == load_config(job, [f"output_dir={straight}"])
     summary, rows = summary_of(straight), metrics_of(straight)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.cells import scalars_as_text
+from zo_precond.finetune.data.conversations import holds_messages
 from zo_precond.finetune.data.reader import RECORD
 from zo_precond.finetune.data.row_error import row_place
 from zo_precond.finetune.data.rows import Row, RowError, each_row
@@ -158,6 +159,7 @@ class Task(ABC):
             example.row = scalars_as_text({k: cell for k, cell in row.items() if k != RECORD})
             example.record = json.loads(row[RECORD]) if RECORD in row else None
             example.asked = example.asked or self.config.prompt.render(row)
+            example.had_messages = holds_messages(row[self.config.input_columns()[0]])
             example.place = place
 
     def _rewards(self, predictions: Sequence[str], examples: Sequence[Example]) -> list[float]:

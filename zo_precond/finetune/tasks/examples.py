@@ -30,6 +30,8 @@ class Example:
     """For a reward of TRL's form: every cell of the row, with its own type."""
     asked: str | list[dict[str, Any]] = ""
     """For a reward: the prompt as text or as messages."""
+    had_messages: bool = False
+    """Whether the data gave the prompt as messages."""
     place: str = ""
     """Where the row is from, for a reward's errors."""
     scored: dict[str, list[float | None]] = field(default_factory=dict)

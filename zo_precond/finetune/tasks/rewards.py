@@ -8,7 +8,6 @@ import torch
 
 from zo_precond.finetune.config.reward import RewardFunction, load_functions
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.conversations import holds_messages
 from zo_precond.finetune.tasks.examples import Example
 from zo_precond.finetune.tasks.reward_model import RewardModel
 from zo_precond.optim.probing.rows.layout import unprobed
@@ -107,16 +106,16 @@ def _batch_arguments(attempts: Sequence[Attempt]) -> dict[str, list[Any]]:
     """As in TRL: a list for each column, and messages where the data's prompts are messages."""
     records = [attempt.example.record or {} for attempt in attempts]
     names = dict.fromkeys(name for record in records for name in record)
-    prompts, completions = [], []
-    for (example, text, _), record in zip(attempts, records, strict=True):
-        prompt: Any = example.asked
-        completion: Any = text
-        if any(map(holds_messages, record.values())) and not isinstance(prompt, str):
-            completion = [{"role": "assistant", "content": text}]
-        elif not isinstance(prompt, str):
-            prompt = prompt[-1]["content"]
-        prompts.append(prompt)
-        completions.append(completion)
+    prompts: list[Any] = []
+    completions: list[Any] = []
+    for example, text, _ in attempts:
+        asked = example.asked
+        if isinstance(asked, str) or not example.had_messages:
+            prompts.append(asked if isinstance(asked, str) else asked[-1]["content"])
+            completions.append(text)
+        else:
+            prompts.append(asked)
+            completions.append([{"role": "assistant", "content": text}])
     return {name: [record.get(name) for record in records] for name in names} | {
         "prompts": prompts,
         "completions": completions,
@@ -146,5 +145,5 @@ def _failure(name: str, problem: str, attempt: Attempt, count: int = 1) -> UserE
         f"task.reward: {name} {problem}\n"
         f"  {'The row' if count == 1 else 'The first row'} ({example.place}): "
         f"{shorten(repr(example.record or example.row), 300)}\n"
-        f"  The model's text: {shorten(attempt.text, 300)!r}"
+        f"  The model's text: {shorten(repr(attempt.text), 300)}"
     )

@@ -61,7 +61,8 @@ class Loop:
                         raise Stopped(self._signals.received or signal.SIGTERM)
                     if state.latest_step != state.step and plan.evaluates_at(state.step):
                         self.evaluate()
-                        bars.show_validation(self.metric, state.latest[self.metric])
+                        if state.step:  # The untrained model's figure would soon look like a fault.
+                            bars.show_validation(self.metric, state.latest[self.metric])
                     if has_ended(job, plan, self.optimizer, state):
                         break
                     is_best = train.keep_best and state.best_step == state.step

@@ -70,7 +70,10 @@ def init(
     with files.writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     files.write_text(path, draft.to_yaml(f"Written by `zo-precond init`. Run it with: {command}"))
-    return f"{_account(roles, model, writer.labels)}\n\nWrote {path}. Train with: {command}"
+    return (
+        f"{_account(roles, model, writer.labels)}\n\nWrote {path}. Train with: {command}\n"
+        "Add --dry-run to see the time and memory beforehand."
+    )
 
 
 def _check_output(path: Path, overwrite: bool) -> None:

@@ -161,7 +161,7 @@ class TaskWriter:
         if ".py:" in reward and self.roles.extras:
             names = [column.name for column in self.roles.extras]
             draft.set("task.reward_columns", names, "The function may read these columns too.")
-        draft.set("task.max_new_tokens", 32)
+        draft.set("task.max_new_tokens", 32, "The longest reply. A run's time grows with it.")
 
     @property
     def _target(self) -> Column:
