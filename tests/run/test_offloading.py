@@ -10,6 +10,7 @@ import tiny_models
 import torch
 import transformers
 from accelerate import dispatch_model
+from packaging.version import Version
 from tiny_runs import same_bits, summary_of, write_job
 
 from zo_precond.cli import main
@@ -20,13 +21,18 @@ from zo_precond.finetune.models.offloaded_weight import OffloadedWeight
 from zo_precond.optim.steplog.hashing import hash_weights
 from zo_precond.settings.errors import UserError
 
-ON_DISK = {"device_map": {"": "disk"}}
+ONLY_DISK = {"device_map": {"": "disk"}}
+TAKES_ONLY_DISK = Version(transformers.__version__) >= Version("5.13")
+# Earlier versions set offloading up only if the map names two places.
+ON_DISK = ONLY_DISK if TAKES_ONLY_DISK else {"device_map": {"": "disk", "nothing": "cpu"}}
 PARTLY = ["model.device_map=auto", "model.max_memory={cpu: 120KB}"]
 LANGUAGE = TaskConfig(kind="language_modeling")
 HEAD = TaskConfig(kind="classification_head", labels=["a", "b", "c"])
 WORDS = TaskConfig(template="{text}", label_words={"0": "bad", "1": "good"})
 IDS = torch.arange(5, 17).view(2, 6)
 EXPERTS = {"model_type": "mixtral", "num_local_experts": 2, "num_experts_per_tok": 1}
+# peft knows experts' checkpoint names from 0.19.
+EXPERT_TARGETS = ["gate_up_proj"] if peft.__version__.startswith("0.18.") else ["w1", "w2", "w3"]
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +106,7 @@ def test_without_an_adapter_it_evaluates_and_does_not_train(job, tmp_path, capsy
         ("causal", {"model_type": "llama"}, LANGUAGE, {"dtype": "bfloat16"}),
         ("causal", {"model_type": "llama"}, HEAD, {}),
         ("causal", {}, LANGUAGE, {"adapter": "prefix"}),
-        ("causal", EXPERTS, LANGUAGE, {"lora_targets": ["w1", "w2", "w3"]}),
+        ("causal", EXPERTS, LANGUAGE, {"lora_targets": EXPERT_TARGETS}),
         ("masked", {}, WORDS, {}),
         ("masked", {}, HEAD, {}),
         ("encoder_decoder", {}, WORDS, {}),
@@ -114,9 +120,10 @@ def test_a_new_adapter_starts_the_same(write, sizes, task, settings, tmp_path):
 def test_lora_on_offloaded_experts_trains_as_on_resident_ones(job, tmp_path):
     base = tiny_models.causal(tmp_path / "base", num_hidden_layers=1, **EXPERTS)
     train = ["train", job, f"model.name={base}", "model.adapter=lora", "train.steps=1"]
-    train.append("model.lora_targets=[w1, w2, w3]")
+    train.append(f"model.lora_targets={EXPERT_TARGETS}")
+    on_disk = f"model.device_map={ON_DISK['device_map']}"
     assert run(*train, f"output_dir={tmp_path / 'resident'}") == 0
-    assert run(*train, f"output_dir={tmp_path / 'away'}", "model.device_map={'': disk}") == 0
+    assert run(*train, f"output_dir={tmp_path / 'away'}", on_disk) == 0
     assert same_bits(tmp_path / "away/model", tmp_path / "resident/model")
 
 
@@ -189,6 +196,16 @@ def test_rewritten_weights_last_as_long_as_the_model(tmp_path):
     del loaded
     gc.collect()
     assert not list(folder.iterdir())
+
+
+@pytest.mark.skipif(TAKES_ONLY_DISK, reason="transformers can do so from 5.13")
+@pytest.mark.parametrize(
+    "placement", [ONLY_DISK, {"device_map": "auto", "max_memory": {"cpu": "1KB"}}]
+)
+def test_early_transformers_cannot_put_everything_on_disk(job, placement):
+    config = ModelConfig(name=str(job.with_name("base")), adapter="lora", **placement)
+    with pytest.raises(UserError, match=r"needs transformers 5\.13"):
+        load_model(config, LANGUAGE)
 
 
 def test_an_offload_folder_that_is_a_file_is_refused(job):

@@ -61,10 +61,15 @@ class Offloading:
         """Replace the meta tensors. The output head stays in memory, as scoring reads its rows."""
         made, self._made = self._made, {}
         hooks = [(m, hook) for m in model.modules() for hook in _hooks(m) if hook.offload]
-        if not hooks:
+        if not hooks and not any(parameter.is_meta for parameter in model.parameters()):
             return
         if getattr(model, "is_quantized", False):
             raise self._refuse_quantized()
+        if not hooks:  # Nothing would fetch these weights.
+            raise UserError(
+                f"model.device_map puts all of {self._config.name!r} on the disk, which needs "
+                "transformers 5.13 or later. Upgrade it, or keep a part of the model in memory."
+            )
         device = torch.device(hooks[0][1].execution_device)
         # By the parameter as it loaded, since accelerate unties those that it keeps on the host.
         weights: dict[nn.Parameter, nn.Parameter] = {}

@@ -3,6 +3,7 @@
 A random prefix throws the model so far off that a zeroth-order run spends itself on recovering.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import peft
@@ -29,6 +30,25 @@ def add_prefix(model: Any, tokenizer: Any, config: ModelConfig, task_type: str) 
     with torch.no_grad():
         wrapped.prompt_encoder["default"].embedding.weight.copy_(states.flatten(1))
     return wrapped
+
+
+def positions_after_prefix(model: Any) -> AbstractContextManager[Any]:
+    """Within this, `generate` gives each token the position that it has in training."""
+    adapter = getattr(model, "active_peft_config", None)
+    if not isinstance(adapter, peft.PrefixTuningConfig):
+        return nullcontext()
+    return model.get_base_model().register_forward_pre_hook(_mend_positions, with_kwargs=True)
+
+
+def _mend_positions(model: Any, args: Any, inputs: dict[str, Any]) -> Any:
+    mask = inputs.get("attention_mask")
+    if model.config.is_encoder_decoder:
+        # Early versions of transformers pass this, and peft does not add the prefix to it.
+        inputs.pop("cache_position", None)
+    elif inputs.get("position_ids", ...) is None and torch.is_tensor(mask) and mask.dim() == 2:
+        # peft 0.18 discards the positions, and the padding would then count.
+        inputs["position_ids"] = (mask.long().cumsum(1) - 1)[:, -inputs["input_ids"].shape[1] :]
+    return args, inputs
 
 
 @torch.no_grad()

@@ -76,5 +76,7 @@ def _fit_embeddings(model: Any, tokens: int, shapes: Mapping[str, Sequence[int]]
         return set()
     keep_in_memory(model, embedding.parameters())
     model.resize_token_embeddings(wanted)
-    layers = filter(None, (model.get_input_embeddings(), model.get_output_embeddings()))
+    if (head := model.get_output_embeddings()) is not None:
+        head.out_features = len(head.weight)  # Early versions of transformers leave a tied one's.
+    layers = filter(None, (model.get_input_embeddings(), head))
     return {id(parameter) for layer in layers for parameter in layer.parameters()}

@@ -10,6 +10,7 @@ from torch.distributed.fsdp import register_fsdp_forward_method
 from transformers import DynamicCache, GenerationConfig, LogitsProcessorList, StoppingCriteriaList
 
 from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.models.prefix import positions_after_prefix
 from zo_precond.finetune.tasks import prompt_cache
 from zo_precond.finetune.tasks.endings import end_tokens
 from zo_precond.finetune.tasks.layouts import EncoderDecoderLayout, Layout
@@ -131,8 +132,9 @@ class Generator:
         )
         # Unset values would come from the model's own config: beams, penalties, a least length.
         saved, loaded.base.generation_config = loaded.base.generation_config, greedy
+        head = loaded.base.get_output_embeddings()
         try:
-            with without_autocast(loaded.base.get_output_embeddings()):
+            with without_autocast(head), positions_after_prefix(loaded.model):
                 return loaded.model.generate(**inputs, generation_config=copy.copy(greedy))
         finally:
             loaded.base.generation_config = saved
