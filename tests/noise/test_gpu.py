@@ -7,6 +7,7 @@ import subprocess
 import sys
 import types
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -35,6 +36,21 @@ def load_backend(interpret):
 def backend(request):
     interpret = request.param == "interpreter"
     return load_backend(interpret).combine, "cpu" if interpret else "cuda"
+
+
+@pytest.fixture(autouse=True)
+def language_restored():
+    """Triton 3.3's interpreter leaves its patches on the language, and then nothing compiles."""
+    tl = triton.language
+    owners = [tl, tl.core, tl.math, tl.tensor, tl.dtype]
+    saved = [dict(vars(owner)) for owner in owners]
+    yield
+    for owner, before in zip(owners, saved, strict=True):
+        for name, value in list(vars(owner).items()):
+            if name in before and value is not before[name]:
+                setattr(owner, name, before[name])
+            elif name not in before and isinstance(owner, type):
+                delattr(owner, name)
 
 
 def make_noise(distribution, directions=3, size=0.1, keep=0.999):
@@ -132,7 +148,8 @@ def compile_for(capability, monkeypatch, *arguments):
         get_current_stream=lambda _: 0,
         get_current_target=lambda: GPUTarget("cuda", capability, 32),
     )
-    monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+    monkeypatch.setattr(type(triton.runtime.driver), "active", driver, raising=False)
+    monkeypatch.setitem(vars(triton.runtime.driver), "active", driver)  # As Triton 3.3 keeps it.
     gpu, compiled = load_backend(interpret=False), []
     run = gpu.combine_kernel.run
     gpu.combine_kernel.run = lambda *a, **k: compiled.append(run(*a, **k | {"warmup": True}))
@@ -177,7 +194,8 @@ def test_instructions_for_each_weight(directions, most, tmp_path, monkeypatch):
     source = weights(2, 4096, torch.bfloat16)
     compiled = compile_for(80, monkeypatch, source, source, make_noise("sign", directions), 2**33)
     (tmp_path / "cubin").write_bytes(compiled.asm["cubin"])
-    command = [triton.knobs.nvidia.cuobjdump.path, "-sass", tmp_path / "cubin"]
+    disassembler = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
+    command = [disassembler, "-sass", tmp_path / "cubin"]
     listing = re.findall(
         r"/\*(\w{4})\*/\s+(?!NOP)(\S.*);", subprocess.check_output(command, text=True)
     )

@@ -62,6 +62,12 @@ class ZOTrainer(Trainer):
         self._trl = adapter_for(self)
         # There is no gradient to clip, to unscale or to log the norm of.
         self.accelerator.clip_grad_norm_ = lambda *args, **kwargs: None
+        self._replica: nn.Module | None = None
+        # Early versions of accelerate would prepare it a second time, and then wrap it in DDP.
+        prepare = self.accelerator.prepare_model
+        self.accelerator.prepare_model = lambda model, *args, **kwargs: (
+            model if model is self._replica else prepare(model, *args, **kwargs)
+        )
         self._is_causal = is_causal(self.model) or getattr(self, "_loss_shifts_labels", False)
         self._refuse_unsupported()
 
@@ -198,7 +204,7 @@ class ZOTrainer(Trainer):
         if not training:
             return super()._wrap_model(model, training, dataloader)
         # Once prepared like this, the model is spared DDP and its model-sized gradient buckets.
-        model = self.accelerator.prepare_model(model, evaluation_mode=True)
+        self._replica = model = self.accelerator.prepare_model(model, evaluation_mode=True)
         broadcast_weights(model)
         return model
 

@@ -143,7 +143,7 @@ def combine_kernel(
             total += _term(tl.load(pair), _number(tl.load(pair + 1), wide), runs, quantiles)
     total += weights.to(total.dtype) * _number(keep, wide)
     dtype: tl.constexpr = out.dtype.element_ty
-    if dtype.primitive_bitwidth == 16:
+    if dtype == tl.bfloat16 or dtype == tl.float16:
         result = _round(total.to(tl.float32), _halves(rounding_key.to(tl.int64), runs), dtype)
     else:
         result = total.to(dtype)

@@ -219,5 +219,12 @@ def _normalised(p: Tensor, inputs: Inputs) -> Tensor:
     """
     effect = inputs.vectors @ p.T
     lengths = (effect if inputs.basis is None else inputs.basis @ effect).norm(dim=1)
-    typical = lengths.where(lengths > 0, torch.nan).nanmedian().nan_to_num(1.0)
-    return torch.div(p, typical, out=inputs.vectors)
+    return torch.div(p, _median_of_positives(lengths), out=inputs.vectors)
+
+
+def _median_of_positives(values: Tensor) -> Tensor:
+    """The lower median, or 1 if none is positive. Torch 2.7 has no `nanmedian` on MPS."""
+    is_positive = values > 0
+    count = is_positive.sum(0, keepdim=True)
+    ordered = torch.cat([values.where(is_positive, 0).sort().values, values.new_ones(1)])
+    return ordered.index_select(0, len(values) - count + (count - 1).clamp(min=0) // 2)[0]
