@@ -28,6 +28,8 @@ def test_each_tensor_but_the_head_takes_one_launch(monkeypatch):
         monkeypatch.setattr(module, "combine", lambda _, out, *__: launches.append(out.nbytes))
     probe = Probe(Direction(key=1, sizes=dict.fromkeys(range(len(weights)), 1.0)), 1e-3, 2)
     interception = Interception(AddressMap(weights), products.Products(weights), probe)
+    # Early versions of transformers ask this of the meta device, which has no autocast.
+    monkeypatch.setattr(torch, "is_autocast_enabled", lambda *_: False)
     ids = torch.zeros(1, 4, dtype=torch.int64, device="meta")
     with torch.no_grad(), interception:
         model(ids, attention_mask={"full_attention": None}, use_cache=False)

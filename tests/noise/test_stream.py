@@ -111,11 +111,9 @@ def test_rounding_is_unbiased(dtype, value):
 def test_kernel_runs_where_no_cache_can_be_written(tmp_path):
     # Root can write anywhere, so Numba is left one place to look, and that is below a file.
     (tmp_path / "file").touch()
-    environment = os.environ | {
-        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
-        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
-    }
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache")}
     program = (
+        "from numba.core.caching import CacheImpl; del CacheImpl._locator_classes[1:]\n"
         "import torch; from zo_precond.noise import Noise, cpu\n"
         "x = torch.zeros(1, 64); cpu.combine(x, x, Noise((1,), (1.0,)), 0)\n"
         "assert x.abs().sum() == 64 and cpu._combine_share.stats.cache_path is None"

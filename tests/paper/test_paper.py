@@ -64,7 +64,8 @@ def test_the_oracles_error_is_truncation_above_and_warned_rounding_below():
         assert result.warned[name] == [error > 0.5 for error in result.errors[name]]
 
 
-@pytest.mark.filterwarnings("error")
+# matplotlib 3.9 calls pyparsing by names that are deprecated now.
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:(matplotlib|pyparsing)")
 def test_one_command_writes_everything_and_its_config_repeats_it():
     scipy.io.mmwrite("a $_$ b.mtx", scipy.sparse.diags_array([0.0, 2.0, 3.0]))
     small = ["random.dim=5", "file.num_samples=[4,8]", "median.trials=1", "alpha.alphas=[1e-2,1]"]

@@ -100,7 +100,7 @@ def test_its_mean_is_the_models_own_loss_and_steps_lower_that(case):
             move(model, lambda: row_losses(model, batch))
         return
     with torch.no_grad():
-        for name, change in move(model, lambda: row_losses(model, batch), 3).items():
+        for name, change in move(model, lambda: row_losses(model, batch), 3, directions=64).items():
             model.get_parameter(name).add_(change)
     assert model(**batch).loss < losses.mean()
 

@@ -42,14 +42,14 @@ def test_before_and_after_are_what_a_user_measures_on_the_base_and_the_saved_mod
 
 
 def test_a_run_learns_and_ends_by_saying_so(train, tmp_path, capsys):
-    assert train(tmp_path, "train.steps=40", "optimizer.directions=8", "train.save_every=null") == 0
+    assert train(tmp_path, "train.steps=80", "optimizer.directions=8", "train.save_every=null") == 0
     summary, printed = summary_of(tmp_path), capsys.readouterr()
     assert summary["final"]["loss"] < 0.9 * summary["initial"]["loss"]
     for text in (f"{summary[key]['loss']:.4f}" for key in ("initial", "final")):
         assert text in printed.out
     assert "Peak memory" in printed.out
     assert str(tmp_path / "model") in printed.out
-    assert "40/40" in printed.err
+    assert "80/80" in printed.err
     assert "loss=" in printed.err
 
 

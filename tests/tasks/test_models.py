@@ -100,7 +100,9 @@ def test_generation_sees_the_prefix(make_task, folder_of, name):
 def test_lora_trains_over_an_int8_base(make_task, tmp_path, device_map):
     settings = {"adapter": "lora", "quantize": "int8", "device_map": device_map}
     task = make_task("llama", settings, **SENTIMENT)
-    assert task.loaded.base.model.layers[0].mlp.up_proj.weight.qdata.dtype == torch.int8
+    weight = task.loaded.base.model.layers[0].mlp.up_proj.weight
+    stored = weight.qdata if hasattr(weight, "qdata") else weight.tensor_impl.int_data
+    assert stored.dtype == torch.int8
     assert torch.get_float32_matmul_precision() == "highest"
     before = scores(task)
     assert 0 < (before - scores(make_task("llama", **SENTIMENT))).abs().max() < 0.05

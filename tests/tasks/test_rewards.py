@@ -1,5 +1,6 @@
 """The user's rewards: their forms, their failures, and the tasks that need only prompts."""
 
+import copy
 import json
 import math
 
@@ -149,7 +150,8 @@ def test_plain_prompts_go_through_the_chat_template_if_there_is_one(rewarded):
 
 def judge(folder, **settings):
     auto_class = transformers.AutoModelForSequenceClassification
-    model = auto_class.from_pretrained(tiny_models.masked(folder), **settings)
+    # A copy, since the loaded weights map the file that is about to be written over.
+    model = copy.deepcopy(auto_class.from_pretrained(tiny_models.masked(folder), **settings))
     model.save_pretrained(folder)
     return model.eval(), transformers.AutoTokenizer.from_pretrained(folder)
 
