@@ -67,7 +67,7 @@ class Offloading:
             raise self._refuse_quantized()
         if not hooks:  # Nothing would fetch these weights.
             raise UserError(
-                f"model.device_map puts all of {self._config.name!r} on the disk, which needs "
+                f"model.device_map offloads all of {self._config.name!r} to the disk, which needs "
                 "transformers 5.13 or later. Upgrade it, or keep a part of the model in memory."
             )
         device = torch.device(hooks[0][1].execution_device)
