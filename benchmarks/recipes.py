@@ -23,7 +23,10 @@ from zo_precond.finetune.training.processes import Processes
 CONFIGS = Path(__file__).parent.parent / "configs"
 DISTILBERT = "model.name=distilbert/distilbert-base-uncased"
 # Short runs, so that the whole table takes under an hour on one core.
-SHARED = "data.max_validation_rows=200 train.max_forward_passes=400 train.batch_size=8"
+SHARED = (
+    "data.max_validation_rows=200 train.max_forward_passes=400 train.batch_size=8 "
+    "train.eval_every=null train.keep_best=false"
+)
 ADAMW_STEPS = 100
 
 
@@ -56,13 +59,6 @@ RECIPES = {
     "prefix": Recipe("Prefix tuning", "sst2", "sst2", "model.adapter=prefix"),
     "int8": Recipe(
         "LoRA over int8", "sst2", "sst2", f"{DISTILBERT} model.adapter=lora model.quantize=int8"
-    ),
-    "accuracy": Recipe(
-        "Accuracy as the objective",
-        "trec",
-        "trec",
-        "task.objective=accuracy train.batch_size=24 train.max_forward_passes=1200 "
-        "data.max_validation_rows=500",
     ),
     "reward": Recipe("A reward as the objective", "sst2", "sst2_reward", "train.batch_size=16"),
 }
