@@ -40,7 +40,8 @@ def _race_table(races: dict[str, Any]) -> Table:
     table: Table = {}
     for name, race in races.items():
         goal, curve = race["goal"], race["rows"]
-        reached = next((point for point in curve if point["loss"] <= goal["loss"]), None)
+        # A goal that the untrained model meets is no goal.
+        reached = next((p for p in curve if p["loss"] <= goal["loss"] < curve[0]["loss"]), None)
         points = {
             "before training": curve[0],
             f"LoRA at {race['rate']:g}": goal,
