@@ -10,7 +10,7 @@ from zo_precond.optim.engine.step import ZerothOrderOptimizer
 from zo_precond.optim.engine.update import Purpose, Update
 from zo_precond.optim.engine.weights import Weight
 from zo_precond.optim.probing.base import Direction
-from zo_precond.optim.probing.weights.probing import WeightProbing
+from zo_precond.optim.probing.weights.probing import WeightMemory, WeightProbing
 
 POPULATION = 30
 
@@ -26,6 +26,9 @@ class EvolutionStrategies(ZerothOrderOptimizer):
         return POPULATION
 
     def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
+        # A generation reads each weight once a token, so it is quicker to perturb them in place.
+        every = [weight.index for weight in passes.weights]
+        state.remember(weights=WeightMemory(written=every, hidden=every))
         probing = WeightProbing(passes, self._this_step(state), state)
         sizes = {weight.index: self.param_groups[0]["alpha"] for weight in passes.weights}
         keys = [probing.settings.key(Purpose.DIRECTION, number) for number in range(POPULATION)]

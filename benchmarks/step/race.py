@@ -47,7 +47,7 @@ class Race:
 
 RACES = {
     "TREC": Race(TREC, (3e-4, 1e-3, 3e-3, 1e-2), rounds=4, steps_in_round=25, patience=4),
-    "RTE": Race(RTE, (1e-4, 3e-4, 1e-3), rounds=3, steps_in_round=15, patience=1),
+    "RTE": Race(RTE, (1e-4, 3e-4, 1e-3), rounds=5, steps_in_round=50, patience=1),
 }
 
 
