@@ -90,6 +90,28 @@ def test_every_command_gives_what_it_does_with_the_base_resident(job, probing, t
     assert (away / "out.jsonl").read_text() == (resident / "out.jsonl").read_text()
 
 
+@pytest.mark.parametrize("probing", ["rows", "weights"])
+def test_a_replay_offloads_when_it_is_asked_to(job, probing, tmp_path, caplog):
+    train = ["train", job, "version=2", "model.adapter=lora", f"optimizer.probing={probing}"]
+    assert run(*train, f"output_dir={tmp_path / 'run'}", "train.steps=2") == 0
+    with caplog.at_level("INFO", "zo_precond"):
+        replay = ["replay", tmp_path / "run", "--step", 2, "--output"]
+        assert run(*replay, tmp_path / "resident") == 0
+        assert "offloaded" not in caplog.text
+        assert run(*replay, tmp_path / "away", "--max-memory", "120KB") == 0
+    assert "are offloaded" in caplog.text
+    assert same_bits(tmp_path / "away", tmp_path / "resident")
+
+
+def test_a_replay_refuses_a_limit_that_it_cannot_keep(job, tmp_path, capsys):
+    assert run("train", job, f"output_dir={tmp_path / 'run'}", "train.steps=1") == 0
+    for limit, words in ("120KB", "Only an adapter's base"), ("plenty", "a size such as"):
+        output = tmp_path / "replayed"
+        assert run("replay", tmp_path / "run", "--output", output, "--max-memory", limit) == 2
+        assert words in capsys.readouterr().err
+        assert not output.exists()
+
+
 def test_without_an_adapter_it_evaluates_and_does_not_train(job, tmp_path, capsys):
     figures = []
     for placement in ([], PARTLY):

@@ -9,6 +9,7 @@ from zo_precond import ZOPrecondOptimizer
 from zo_precond.finetune.tasks import generation
 from zo_precond.finetune.tasks.generation import SharedSampling
 from zo_precond.optim.probing.rows import probing
+from zo_precond.optim.probing.rows.layout import kept_for_step
 
 PROMPTS = [{"prompt": text} for text in ("the film is very", "a plot", "so fun and", "not fine")]
 
@@ -52,6 +53,23 @@ def test_sharing_a_call_and_a_prompt_changes_no_move(writer, monkeypatch, model,
     if model != "t5":
         # The survey reads the prompts too, and the first step checks that rows are independent.
         assert (most_rows, prompt_reads, plain_rows, plain_reads) == (16, 3, 4, 12)
+
+
+@pytest.mark.parametrize(("rope", "is_kept"), [("default", True), ("dynamic", False)])
+def test_prompts_are_kept_unless_their_rotation_follows_the_length(writer, rope, is_kept):
+    task, batch = writer("llama")
+    config, kept = task.loaded.base.config, set()
+    config.rope_parameters = config.rope_parameters | {"rope_type": rope}
+
+    def closure():
+        losses = task.row_losses([batch])
+        kept.add(sum(part.nbytes for part in (kept_for_step() or {}).values()))
+        return losses
+
+    ZOPrecondOptimizer(task.loaded.model.parameters(), probing="rows", discrete=True).step(closure)
+    tokens = len(PROMPTS) * (max(len(example.prompt) for example in batch.examples) - 1)
+    numbers = 2 * config.num_hidden_layers * config.num_key_value_heads * config.head_dim
+    assert max(kept) == is_kept * 4 * numbers * tokens
 
 
 def test_sampling_follows_the_softmax_and_copies_share_its_numbers():

@@ -184,3 +184,10 @@ def test_a_model_that_cannot_be_a_reward_is_refused(tmp_path, folder_of):
     ]:
         with pytest.raises(UserError, match=problem):
             RewardModel(str(reference), torch.device("cpu"))
+
+
+def test_a_rewards_file_is_run_once_for_each_job(rewarded, tmp_path):
+    source = f"open({str(tmp_path / 'runs')!r}, 'a').write('x')\ndef score(level): return level"
+    for expected in ("x", "xx"):
+        rewarded(source)
+        assert (tmp_path / "runs").read_text() == expected

@@ -105,6 +105,7 @@ def replay(options: argparse.Namespace) -> None:
         options.output,
         step=options.step,
         device=options.device,
+        max_memory=options.max_memory,
         base=options.base,
         trust_remote_code=options.trust_remote_code,
     )

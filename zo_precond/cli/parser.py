@@ -150,5 +150,8 @@ def _add_replay(replay: Parser) -> None:
     replay.add_argument("--base", metavar="MODEL", help="the base model, if it has moved")
     replay.add_argument("--device", default="auto", help="as model.device: cpu, cuda:1, mps, ...")
     replay.add_argument(
+        "--max-memory", metavar="SIZE", help="offload what exceeds this of an adapter's base: 8GB"
+    )
+    replay.add_argument(
         "--trust-remote-code", action="store_true", help="run the base model's own code"
     )

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from accelerate.utils import convert_file_size_to_int
 from pydantic import ValidationError
 
 from zo_precond.finetune.config.model import ModelConfig
@@ -13,6 +14,7 @@ from zo_precond.finetune.outputs.folder import STEP_LOG
 from zo_precond.finetune.outputs.model_card import write_model_card
 from zo_precond.finetune.outputs.progress import make_bar
 from zo_precond.finetune.outputs.saved_model import follow_umask, prepare_folder
+from zo_precond.finetune.training.device import choose_device
 from zo_precond.optim.steplog import StepLogError, replay
 from zo_precond.optim.steplog.rebuild import choose_step
 from zo_precond.optim.steplog.records import Contents, read_log
@@ -28,6 +30,7 @@ def replay_run(
     base: str | None = None,
     trust_remote_code: bool = False,
     device: str = "auto",
+    max_memory: str | None = None,
 ) -> int:
     """Save the model of `step` to the folder `output`, and return the step.
 
@@ -37,6 +40,7 @@ def replay_run(
         base: The base model's name or folder, if it is no longer where the log says.
         trust_remote_code: Run the base model's own code. A log cannot turn this on.
         device: As `model.device`, which a log does not record.
+        max_memory: The most that the device holds of an adapter's base. The rest is offloaded.
     """
     path, output = Path(source).expanduser(), Path(output).expanduser().absolute()
     path = path / STEP_LOG if path.is_dir() else path
@@ -46,6 +50,8 @@ def replay_run(
     model: dict[str, object] = {"trust_remote_code": trust_remote_code, "device": device}
     if base is not None:
         model |= {"name": os.path.expanduser(base), "revision": None}
+    if max_memory is not None:
+        model |= _offloading(device, max_memory)
 
     try:
         contents = read_log(path)
@@ -53,6 +59,16 @@ def replay_run(
         return rebuild(path, contents, step, model, output)
     except StepLogError as error:
         raise UserError(str(error)) from None
+
+
+def _offloading(device: str, max_memory: str) -> dict[str, object]:
+    try:
+        convert_file_size_to_int(max_memory)
+    except ValueError:
+        raise UserError(f"--max-memory takes a size such as 8GB, not {max_memory!r}.") from None
+    found = choose_device(device, "--device")
+    place = found.type if found.type in ("cpu", "mps") else str(found.index or 0)
+    return {"device_map": "auto", "max_memory": {place: max_memory}}
 
 
 def _train_again(
@@ -78,14 +94,16 @@ def _apply_log(
     model_config = model_config.model_copy(update=model)
 
     from zo_precond.finetune.models import load_model
+    from zo_precond.finetune.models.offloading import offloaded_without_adapter
     from zo_precond.finetune.tasks.endings import stop_at_learned_end
-    from zo_precond.finetune.training.device import choose_device
 
     device = choose_device(model_config.device, "--device")
     try:
         loaded = load_model(model_config, task_config, seed=seed, device=device)
     except UserError as error:
         raise UserError(f"{error} For a replay, name the base model with --base.") from None
+    if offloaded_without_adapter(loaded.model):
+        raise UserError("Only an adapter's base can be offloaded. Raise --max-memory, or drop it.")
     with make_bar("Replaying", "step", total=total, passing=True) as bar:
         step = replay(loaded.model, log, step, on_progress=bar.update)
     stop_at_learned_end(task_config, loaded)

@@ -13,6 +13,8 @@ from zo_precond.settings.errors import UserError, suggest
 # What a function of TRL's form is given beside the columns.
 BATCH_ARGUMENTS = ("prompts", "completions", "completion_ids")
 
+_run_ahead: dict[str, dict[str, Any]] = {}
+
 
 @dataclass(frozen=True)
 class RewardFunction:
@@ -60,9 +62,14 @@ def names_function(reference: str) -> bool:
     return reference.rpartition(":")[0].endswith(".py")
 
 
-def load_functions(references: Sequence[str]) -> dict[str, RewardFunction]:
-    """The functions among `references`. Each file is run once."""
-    files: dict[str, dict[str, Any]] = {}
+def load_functions(references: Sequence[str], *, ahead: bool = False) -> dict[str, RewardFunction]:
+    """The functions among `references`. Each file is run once, as it may load a model.
+
+    Args:
+        ahead: They are loaded to check the data, and the next call takes them over.
+    """
+    files: dict[str, dict[str, Any]] = {} if ahead else dict(_run_ahead)
+    _run_ahead.clear()
     functions = {}
     for reference in filter(names_function, references):
         path, _, name = reference.rpartition(":")
@@ -75,6 +82,7 @@ def load_functions(references: Sequence[str]) -> dict[str, RewardFunction]:
                 + (suggest(name, known) if known else f"Define {name}(prediction, row).")
             )
         functions[reference] = RewardFunction(name, function)
+    _run_ahead.update(files if ahead else {})
     return functions
 
 

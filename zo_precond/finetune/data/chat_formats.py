@@ -22,7 +22,7 @@ def load_task_splits(
     task: TaskConfig, data: DataConfig, seed: int, *, may_stream: bool = False
 ) -> tuple[TaskConfig, Splits]:
     """The rows, and `task` with the chat format that they have."""
-    batched = [f for f in load_functions(task.rewards).values() if f.is_batched]
+    batched = [f for f in load_functions(task.rewards, ahead=True).values() if f.is_batched]
 
     def load(task: TaskConfig) -> Splits:
         labels = {task.label_column: [*task.label_words, *task.labels, *task.label_aliases]}
@@ -60,7 +60,9 @@ def settled_task(config: RunConfig) -> TaskConfig:
     if config.task.chat_format != "auto":
         return config.task
     may_stream = config.version > 1
-    return load_task_splits(config.task, config.data, config.train.seed, may_stream=may_stream)[0]
+    task = config.task.model_copy(update={"reward": None})  # Predicting runs no reward's file.
+    found = load_task_splits(task, config.data, config.train.seed, may_stream=may_stream)[0]
+    return found.model_copy(update={"reward": config.task.reward})
 
 
 def load_prompts(

@@ -127,9 +127,14 @@ def keep_in_memory(model: nn.Module, parameters: Iterable[nn.Parameter]) -> None
     _replace(model, {p: p.as_parameter() for p in parameters if isinstance(p, OffloadedWeight)})
 
 
-def check_only_frozen_offloaded(model: nn.Module) -> None:
+def offloaded_without_adapter(model: nn.Module) -> list[str]:
+    """The names of the offloaded weights that training would have to change."""
     offloaded = [name for name, p in model.named_parameters() if isinstance(p, OffloadedWeight)]
-    if offloaded and not isinstance(model, PeftModel):
+    return [] if isinstance(model, PeftModel) else offloaded
+
+
+def check_only_frozen_offloaded(model: nn.Module) -> None:
+    if offloaded := offloaded_without_adapter(model):
         raise UserError(
             f"model.device_map offloads {len(offloaded)} tensors, such as {offloaded[0]}, to the "
             "disk or the CPU. Only the frozen base under an adapter can be offloaded. Add "

@@ -6,17 +6,14 @@ from typing import TypeVar
 
 Value = TypeVar("Value")
 
-_LOWER_IS_BETTER = ("loss",)
-_NEITHER_WAY = ("length",)
-
 
 def is_better(name: str, value: float, other: float) -> bool:
-    return value < other if name in _LOWER_IS_BETTER else value > other
+    return value < other if name == "loss" else value > other
 
 
 def verdict(name: str, before: float | None, after: float | None) -> str:
     """How a figure has changed: "better", "worse", or "" for neither."""
-    if name in _NEITHER_WAY or before is None or not math.isfinite(before) or before == after:
+    if name == "length" or before is None or not math.isfinite(before) or before == after:
         return ""
     is_finite = after is not None and math.isfinite(after)
     return (

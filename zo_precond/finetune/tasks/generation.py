@@ -38,6 +38,25 @@ class Generation(NamedTuple):
         return len(self.ids)
 
 
+class _ReadPrompts(NamedTuple):
+    """Keys and values, under the name by which this release of transformers takes them."""
+
+    caches: dict[str, Any]
+    rows: Tensor
+
+    @property
+    def nbytes(self) -> int:
+        layers = [layer for cache in self.caches.values() for layer in cache.layers]
+        return sum(layer.keys.nbytes + layer.values.nbytes for layer in layers)
+
+    def repeated(self, count: int) -> dict[str, Any]:
+        """New caches, which a generation may extend, with `count` copies of the rows."""
+        caches = copy.deepcopy(self.caches)
+        for cache in caches.values():
+            cache.reorder_cache(self.rows.repeat(count))
+        return caches
+
+
 class SharedSampling:
     """Makes greedy decoding sample, by the Gumbel-max trick, with each row's own random numbers.
 
@@ -62,6 +81,7 @@ class Generator:
     ) -> None:
         self._loaded, self._layout, self._one_line = loaded, layout, one_line
         self._max_new_tokens = max_new_tokens
+        self._may_cache = prompt_cache.may_cache(loaded)
         self._ends = end_tokens(loaded)
         self._stops = self._ends + (_line_breaks(loaded.tokenizer) if one_line else [])
         # Does nothing unless the model is sharded.
@@ -86,9 +106,7 @@ class Generator:
             inputs["decoder_input_ids"] = inputs["input_ids"].new_tensor(openings)
             start = len(opening)
         else:
-            for name, cache in copy.deepcopy(self._prompt_cache(prompts, once)).items():
-                cache.reorder_cache(torch.arange(len(prompts), device=loaded.device).repeat(count))
-                inputs[name] = cache
+            inputs |= self._prompts_read(prompts, once).repeated(count)
         if temperature:
             sampling = SharedSampling(temperature, seeds, loaded.device)
             inputs["logits_processor"] = LogitsProcessorList([sampling])
@@ -104,20 +122,19 @@ class Generator:
         )
         return [self._generation(tokens) for tokens in output.sequences[:, start:].tolist()]
 
-    def _prompt_cache(
+    def _prompts_read(
         self, prompts: Sequence[Sequence[int]], inputs: dict[str, Tensor]
-    ) -> dict[str, Any]:
-        """The keys and values before each prompt's last token, which no probe of a row changes.
-
-        They come under the name by which this release of transformers takes them.
-        """
-        kept = kept_for_step()
-        if kept is None or not prompt_cache.is_allowed() or min(map(len, prompts)) < 2:
-            return {}
+    ) -> _ReadPrompts:
+        """All but each prompt's last token, which no probe of a row changes. Or else nothing."""
+        kept, rows = kept_for_step(), torch.arange(len(prompts), device=self._loaded.device)
+        may_cache = self._may_cache and prompt_cache.is_allowed()
+        if kept is None or not may_cache or min(map(len, prompts)) < 2:
+            return _ReadPrompts({}, rows)
         if (key := (self, *map(tuple, prompts))) not in kept:
             with unprobed():
                 output = self._generate(1, {name: x[:, :-1] for name, x in inputs.items()})
-            kept[key] = {name: x for name, x in output.items() if type(x) is DynamicCache}
+            caches = {name: x for name, x in output.items() if type(x) is DynamicCache}
+            kept[key] = _ReadPrompts(caches, rows)
         return kept[key]
 
     def _generate(self, new_tokens: int, inputs: dict[str, Any]) -> Any:

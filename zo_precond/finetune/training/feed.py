@@ -57,7 +57,8 @@ class Feed:
         batches = []
         for part in split_evenly(rows, parts):
             batch = self._task.collate([self._examples[row] for row in part])
-            batch.seeds = [derive_key(self._seed, step, row) for row in part]
+            if self._task.config.temperature:
+                batch.seeds = [derive_key(self._seed, step, row) for row in part]
             batches.append(batch)
         return batches
 
@@ -74,7 +75,7 @@ class Feed:
                 for embedding in self._embeddings:
                     stack.enter_context(embedding.register_forward_hook(self._count_tokens))
                 result = task.row_losses(batches) if self.by_row else task.objective(batches)
-            kept = sum(getattr(part, "nbytes", 0) for part in (kept_for_step() or {}).values())
+            kept = sum(part.nbytes for part in (kept_for_step() or {}).values())
             self.cache_bytes = max(self.cache_bytes, kept)
             return result
 
