@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from peers import Closure, Step, lora, row_probing
+from peers import Step, lora, row_probing
 from timing import timed
 from workloads import DISTILBERT, SMOL
 
-from zo_precond.finetune.training.batches import BatchOrder
+from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.training.evaluation import evaluate_examples
-from zo_precond.optim.probing.rows.layout import kept_for_step
+from zo_precond.finetune.training.feed import Feed
+from zo_precond.finetune.training.job import Job
+from zo_precond.finetune.training.processes import Processes
 
 sys.path.append(str(Path(__file__).parents[1] / "convergence"))
 from pairs import PAIRS, Pair, load
@@ -52,36 +54,27 @@ RACES = {
 
 
 class Runner:
-    """One training run through the product's own task. Its clock stops for evaluation."""
+    """One training run, fed as a run from a config is. Its clock stops for evaluation."""
 
     def __init__(self, pair: Pair, data: Path, make: Callable[[Any], Step]) -> None:
         self.task, self.splits = load(pair, data, seed=0, calibrate=False)
-        self.model, rows = self.task.loaded.model, self.splits["train"]
-        self.seconds, self.steps, self.tokens, self.cache_bytes = 0.0, 0, 0, 0
-        self.task.choose_tail(rows)  # As a run from a config does.
-        self._order = BatchOrder(len(rows), pair.batch_size, 0, lengths=self.task.lengths(rows))
+        self.model, self.seconds, self.steps = self.task.loaded.model, 0.0, 0
+        train = {"batch_size": pair.batch_size, "balance": False}
+        config = RunConfig(
+            version=2,
+            model=pair.model | {"device": "cpu"},
+            data={"train": str(data)},
+            task=pair.task,
+            train=train,
+        )
+        job = Job(config, Processes(config), self.task.loaded, self.task, self.splits["report"])
+        self.feed = Feed(job, self.splits["train"], by_row=True)
         torch.manual_seed(0)
         self.step = make(self.model)
 
-    def batch(self, step: int) -> Any:
-        return self.task.collate([self.splits["train"][row] for row in self._order.rows(step)])
-
-    def closure(self, step: int) -> Closure:
-        batch = self.batch(step)
-
-        def losses() -> torch.Tensor:
-            with self.task.loaded.autocast():
-                result = self.task.row_losses([batch])
-            kept = sum(getattr(part, "nbytes", 0) for part in (kept_for_step() or {}).values())
-            self.cache_bytes = max(self.cache_bytes, kept)
-            return result
-
-        return losses
-
     def train(self) -> None:
-        closure = self.closure(self.steps)
-        with self.model.get_input_embeddings().register_forward_pre_hook(self._count):
-            self.seconds += timed(lambda: self.step(closure))
+        closure, _ = self.feed.closure(self.steps)
+        self.seconds += timed(lambda: self.step(closure))
         self.steps += 1
 
     def evaluate(self, split: str) -> dict[str, float]:
@@ -95,14 +88,11 @@ class Runner:
             "seconds": self.seconds,
             "steps": self.steps,
             "passes": passes,
-            "tokens": self.tokens,
+            "tokens": self.feed.tokens,
         }
 
     def trained(self) -> dict[str, torch.Tensor]:
         return {n: p.detach().clone() for n, p in self.model.named_parameters() if p.requires_grad}
-
-    def _count(self, _module: Any, inputs: tuple[torch.Tensor, ...]) -> None:
-        self.tokens += inputs[0].numel()
 
 
 def run_race(name: str, data: Path) -> dict[str, Any]:
@@ -156,7 +146,7 @@ def run_race(name: str, data: Path) -> dict[str, Any]:
         catch_up(ours.seconds + goal["seconds"] / 4)
         curve.append(report(ours))
     return {
-        "cache_bytes": ours.cache_bytes,
+        "cache_bytes": ours.feed.cache_bytes,
         "rate": rate,
         "goal": goal,
         "lora": [curve[0], *theirs],

@@ -26,7 +26,7 @@ class Feed:
     def __init__(self, job: Job, examples: Any, by_row: bool) -> None:
         train, task = job.config.train, job.task
         self.tokens = self.cache_bytes = 0
-        self._caches_prompts = train.cache_prompts
+        self.caches_prompts = train.cache_prompts
         self._embeddings = _token_embeddings(job.loaded.base)
         if isinstance(task, PromptedTask):
             task.choose_tail(examples)
@@ -70,7 +70,7 @@ class Feed:
             with (
                 ExitStack() as stack,
                 self._loaded.autocast(),
-                prompt_caching(self._caches_prompts),
+                prompt_caching(self.caches_prompts),
             ):
                 for embedding in self._embeddings:
                     stack.enter_context(embedding.register_forward_hook(self._count_tokens))

@@ -1,6 +1,7 @@
 """Forward hooks on the linear layers of whichever modules a closure calls."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -62,5 +63,8 @@ class LayerHooks:
             return None
         if not is_call_of(layer, inputs, output):
             return None
-        with torch.autocast(output.device.type, enabled=False):
+        # Entering the context takes as long as adding a probe's noise.
+        kind = output.device.type
+        autocasts = torch.is_autocast_enabled(kind)
+        with torch.autocast(kind, enabled=False) if autocasts else nullcontext():
             return self._running[0](layer, inputs[0], output)

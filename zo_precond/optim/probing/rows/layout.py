@@ -152,6 +152,8 @@ class Assignment:
         """`values` as [sequences, positions, width]."""
         if transposed:
             values = values.transpose(0, 1)
+        if values.dim() == 3:
+            return values
         if values.dim() == 2:  # Some models flatten their tokens for a layer.
             known = [self._layout.owners.index] if self._layout else self._masks
             for mask in known:

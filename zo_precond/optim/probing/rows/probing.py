@@ -272,7 +272,8 @@ class RowProbing(Probing):
                 return None
             number, outputs, owners, first = found
             shared = _noise_of(number, layer)
-            for (direction, distance), copy in zip(probes, outputs.chunk(len(probes)), strict=True):
+            copies = outputs.chunk(len(probes)) if len(probes) > 1 else [outputs]
+            for (direction, distance), copy in zip(probes, copies, strict=True):
                 assert direction.key is not None
                 if (kind := (owners, first, direction.key, shared, y.dtype)) not in noises:
                     for stale in [other for other in noises if other[1] != first]:
@@ -287,7 +288,7 @@ class RowProbing(Probing):
                     copy.add_(noises[kind], alpha=distance * size)
             if self._memory.layers[number][2]:
                 return outputs.view(y.transpose(0, 1).shape).transpose(0, 1)
-            return outputs.view(y.shape)
+            return y if outputs is y else outputs.view(y.shape)
 
         assignment = Assignment(self._memory.shift, len(probes), self._kept)
         return assignment.by_copy(self._run(perturb, assignment))[:, self._counted]
