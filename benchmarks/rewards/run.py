@@ -15,6 +15,7 @@ from tasks import TASKS
 from training import Run, train
 
 from zo_precond.optim.control.rewards import RewardProbeSize, RewardStepSize
+from zo_precond.optim.preconditioners.factored import InputPreconditioner
 
 CURVES = Path(__file__).with_name("curves.jsonl")
 
@@ -23,7 +24,7 @@ Curve = list[dict[str, Any]]
 
 def constants(run: Run) -> list[str] | None:
     """Ours, so that a curve of other defaults is run again."""
-    rules = (RewardProbeSize, RewardStepSize)
+    rules = (RewardProbeSize, RewardStepSize, InputPreconditioner)
     found = [f"{name}={value}" for r in rules for name, value in vars(r).items() if name.isupper()]
     return None if run.sigma else found
 
@@ -57,7 +58,15 @@ def generations_to(level: float, curves: list[Curve]) -> float | None:
     return float(np.interp(level, scores[at - 1 : at + 1], counts[at - 1 : at + 1]))
 
 
-def print_results(show_texts: bool) -> None:
+def print_texts(curve: Curve, generations: int) -> None:
+    written = (point for point in curve if "samples" in point)
+    nearest = min(written, key=lambda point: abs(point["generations"] - generations))
+    for (prompt, before), (_, after) in zip(curve[0]["samples"], nearest["samples"], strict=True):
+        print(f"      {prompt!r}: {before!r} → at {nearest['generations']}, {after!r}")
+
+
+def print_results(texts_at: int | None) -> None:
+    """With `texts_at`, also the texts at the checkpoint nearest to so many generations."""
     for name in TASKS:
         curves = {run: curve for run, curve in stored().items() if run.task == name}
         print(f"\n{name}")
@@ -66,9 +75,8 @@ def print_results(show_texts: bool) -> None:
             points = [f"{point['generations']}: {score(point):.3f}" for point in curve]
             chosen = f" (choosing rows {score(curve[-1], 'choose'):.3f})" if run.sigma else ""
             print(f"  {title}, seed {run.seed} | {' | '.join(points)}{chosen}")
-            texts = zip(curve[0]["samples"], curve[-1]["samples"], strict=True)
-            for (prompt, before), (_, after) in texts if show_texts else ():
-                print(f"      {prompt!r}: {before!r} → {after!r}")
+            if texts_at is not None:
+                print_texts(curve, texts_at)
         ours = [curve for run, curve in curves.items() if not run.sigma]
         grid = [curve for run, curve in curves.items() if run.sigma]
         if ours and grid:
@@ -87,7 +95,9 @@ def main() -> None:
     parser.add_argument(
         "--evolution", nargs=2, type=float, metavar=("SIGMA", "RATE"), help="run it, and not ours"
     )
-    parser.add_argument("--texts", action="store_true", help="print generations before and after")
+    parser.add_argument(
+        "--texts", type=int, nargs="?", const=1000, metavar="AT", help="print texts before and then"
+    )
     options = parser.parse_args()
     for task in options.tasks if options.data else ():
         for seed in options.seeds:

@@ -60,8 +60,7 @@ def train(
             step += 1
         point: dict[str, Any] = {"generations": optimizer.forward_passes}
         point |= {name: evaluate_examples(job.task, rows, 64) for name, rows in held_out.items()}
-        if checkpoint in (0, run.generations):
-            with job.loaded.inference():
-                batch = job.task.collate([held_out[names[-1]][row] for row in range(_SAMPLES)])
-                point["samples"] = [[s["prompt"], s["text"]] for s in job.task.samples(batch)]
+        with job.loaded.inference():
+            batch = job.task.collate([held_out[names[-1]][row] for row in range(_SAMPLES)])
+            point["samples"] = [[s["prompt"], s["text"]] for s in job.task.samples(batch)]
         yield point

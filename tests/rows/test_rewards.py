@@ -64,7 +64,7 @@ def test_probes_grow_until_rows_differ_and_then_shrink_again():
 
     with pytest.warns(RuntimeWarning, match="No probe changed"):
         flat = list(alphas(lambda: model(inputs).sum(1) * 0))
-    assert flat[0] == pytest.approx(2 / 2**0.5)
+    assert flat[0] == pytest.approx(3 / 2**0.5)
     assert flat == sorted(flat)
     assert flat[-1] == flat[-2] == pytest.approx(8 * flat[0])
     assert list(alphas(lambda: model(inputs).sum(1)))[-1] == pytest.approx(flat[0], rel=0.01)
@@ -128,6 +128,27 @@ def test_a_generation_in_a_users_own_loop_is_recognised_and_improves():
         optimizer.step(losses)
     assert remembered(optimizer, "preconditioner")["generates"]
     assert losses().mean() < before / 3
+
+
+@pytest.mark.parametrize("generates", [False, True])
+def test_later_layers_get_more_noise_unless_the_model_generates(generates):
+    model, batch = transformer("gpt2"), text(lengths=(5, 4, 6, 3), side="left")
+    del batch["labels"]
+
+    def losses():
+        if generates:
+            return model.generate(**batch, max_new_tokens=2, min_new_tokens=2)[:, -1].double()
+        return model(**batch).logits[:, -1].argmax(1).double()
+
+    def scales(**settings):
+        optimizer = ZOPrecondOptimizer(model.parameters(), lr=0, discrete=True, **settings)
+        optimizer.step(losses)
+        return np.array(remembered(optimizer, "preconditioner")["scales"])
+
+    factors = scales() / scales(preconditioner="none")
+    depths = np.arange(1, len(factors) + 1)
+    np.testing.assert_allclose(factors / factors[0], depths ** (0 if generates else 2), rtol=1e-5)
+    assert np.mean(factors**2) == pytest.approx(1)
 
 
 def test_a_classifier_is_not_taken_for_a_generation():

@@ -26,7 +26,7 @@ class RewardProbeSize(ProbeSize):
     """Below 1 where longer probes only spoil what the model does well."""
 
     # Shorter probes still change a long text, but by chance and not towards any reward.
-    SIZE: ClassVar = 2.0
+    SIZE: ClassVar = 3.0
     MEMORY: ClassVar = 4
     LEAST_CHANGED: ClassVar = 1 / 64
     # Probes are too long once the unperturbed pass earns this many times its even share.
@@ -71,7 +71,7 @@ class RewardStepSize(StepSize):
     # With the default lr, the share is a half.
     SCALE: ClassVar = 4.0
     # Noise that steps leave in the weights is never taken back, so their squares must sum finitely.
-    HALVING_STEPS: ClassVar = 200
+    HALVING_STEPS: ClassVar = 400
 
     def observe(self, loss: float, lr: float) -> None:
         """One batch's reward says too little to judge the last move by."""

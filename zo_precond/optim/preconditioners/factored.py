@@ -191,6 +191,18 @@ class InputPreconditioner(FactoredPreconditioner):
 
     generates: bool = False
 
+    # A layer's noise grows as this power of its depth, unless the model generates.
+    DEPTH_POWER: ClassVar = 2.0
+
+    def start(self, context: Context) -> float | None:
+        """Probes that are long enough to change a label would scramble early layers' features."""
+        super().start(context)
+        if not context.probing.decodes:
+            factors = torch.arange(1.0, len(self.scales) + 1, device="cpu") ** self.DEPTH_POWER
+            factors /= factors.square().mean().sqrt()
+            self.scales = [s * f for s, f in zip(self.scales, factors.tolist(), strict=True)]
+        return None
+
     def plan(self, loss: LossStatistics) -> int:
         return 0
 
