@@ -74,7 +74,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="holds sst2/")
     parser.add_argument("--generations", type=int, default=200)
-    parser.add_argument("--lr", type=float, default=3e-5)
+    parser.add_argument("--lr", type=float, default=1e-4)
     options = parser.parse_args()
     for target, arguments in ((grpo, (options.generations, options.lr)), (ours, ())):
         process = multiprocessing.get_context("spawn").Process(

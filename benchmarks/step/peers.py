@@ -13,6 +13,7 @@ Closure = Callable[[], torch.Tensor]
 """Gives a loss for each row or token."""
 Step = Callable[[Closure], object]
 _RATE = 1e-8
+_QUERY_AND_VALUE = r".*\.[qv]_(proj|lin)"
 
 
 def inference(model: Any) -> Step:
@@ -67,7 +68,7 @@ def adamw(model: Any, rate: float = _RATE) -> Step:
     return step
 
 
-def lora(model: Any, rate: float = _RATE, targets: str | None = None) -> Step:
+def lora(model: Any, rate: float = _RATE, targets: str = _QUERY_AND_VALUE) -> Step:
     """Rank 8, by default on attention's query and value. peft adds it to `model` in place."""
     peft.get_peft_model(model, peft.LoraConfig(r=8, lora_alpha=16, target_modules=targets))
     _checkpoint(model)
