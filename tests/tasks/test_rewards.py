@@ -9,9 +9,10 @@ import tiny_models
 import torch
 import transformers
 
+from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.chat_formats import load_task_splits
+from zo_precond.finetune.data.chat_formats import load_task_splits, settled_task
 from zo_precond.finetune.tasks.reward_model import RewardModel
 from zo_precond.settings.errors import UserError
 
@@ -191,3 +192,14 @@ def test_a_rewards_file_is_run_once_for_each_job(rewarded, tmp_path):
     for expected in ("x", "xx"):
         rewarded(source)
         assert (tmp_path / "runs").read_text() == expected
+
+
+def test_settling_the_chat_format_runs_no_reward(tmp_path):
+    (tmp_path / "rewards.py").write_text("raise ImportError")
+    (path := tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, MESSAGES)))
+    task = {"kind": "reward", "reward": f"{tmp_path / 'rewards.py'}:score"}
+    data = {"train": str(path), "validation": str(path)}
+    config = RunConfig(version=2, model={"name": "any"}, data=data, task=task)
+    assert config.task.chat_format == "auto"
+    settled = settled_task(config)
+    assert (settled.chat_format, settled.reward) == ("prompt_completion", config.task.reward)

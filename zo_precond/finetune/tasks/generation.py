@@ -47,7 +47,8 @@ class _ReadPrompts(NamedTuple):
     @property
     def nbytes(self) -> int:
         layers = [layer for cache in self.caches.values() for layer in cache.layers]
-        return sum(layer.keys.nbytes + layer.values.nbytes for layer in layers)
+        filled = [layer for layer in layers if layer.keys is not None]  # Some share another's.
+        return sum(layer.keys.nbytes + layer.values.nbytes for layer in filled)
 
     def repeated(self, count: int) -> dict[str, Any]:
         """New caches, which a generation may extend, with `count` copies of the rows."""
