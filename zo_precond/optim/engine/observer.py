@@ -17,14 +17,12 @@ class Observer:
         self.modules: dict[int, Module] = {}
         self.buffers = Buffers()
         self.on_call: Callable[[Module, Mapping[str, Any]], None] | None = None
-        """Is told of every call of a module, with its keyword arguments if it has parts."""
+        """Is told of every call of a module, with its keyword arguments."""
 
     def __call__(self, module: Module, inputs: tuple[Any, ...]) -> None:
         if self.on_call is not None:
             # Torch hands a global pre-hook no keywords, and the attention mask is one of them.
-            # Reading them is slow, and a module without parts has no layer that a mask concerns.
-            keywords = sys._getframe(1).f_locals.get("kwargs", {}) if module._modules else {}
-            self.on_call(module, keywords)
+            self.on_call(module, sys._getframe(1).f_locals.get("kwargs", {}))
         if id(module) in self.modules:
             return
         self.modules[id(module)] = module
