@@ -12,9 +12,11 @@ from zo_precond.optim.engine.update import StepSettings
 from zo_precond.optim.engine.weights import locate
 from zo_precond.optim.preconditioners.base import Budget
 from zo_precond.optim.preconditioners.factored import FactoredPreconditioner
-from zo_precond.optim.probing.rows.inputs import RANK, Collector, Inputs, find_bases
+from zo_precond.optim.probing.rows.inputs import RANKS, Collector, Inputs, find_bases
 from zo_precond.optim.probing.rows.layout import Owners
 from zo_precond.optim.probing.rows.update import Factors, RowUpdate
+
+RANK = max(RANKS)
 
 
 @pytest.fixture(params=[False, True], ids=["emulated", "fast"])
@@ -47,14 +49,13 @@ def test_layers_of_any_width_are_preconditioned_as_by_a_dense_inverse():
         torch.testing.assert_close(move.inputs, dense_preconditioned(x))
 
 
-@pytest.mark.usefixtures("either_bfloat16")
 @pytest.mark.parametrize("with_bias", [False, True])
 @pytest.mark.parametrize("distinct", [1, 20])
 def test_a_sketch_keeps_few_distinct_inputs_of_half_precision(with_bias, distinct):
     x = torch.randn(distinct, 100).bfloat16()[torch.arange(200) % distinct]
     x[7] = 0
     omega = torch.randn(RANK, 100 + with_bias)
-    collector = Collector(True, with_bias, lambda width, device: omega)
+    collector = Collector(True, with_bias, lambda width, device: omega, RANK)
     collector.add(x[None], Owners.of_tokens(torch.ones(1, 200, dtype=bool)), 0)
     inputs = collector.conclude(collector.sums(torch.arange(200), 200, True))
     find_bases([inputs])
@@ -62,6 +63,38 @@ def test_a_sketch_keeps_few_distinct_inputs_of_half_precision(with_bias, distinc
     torch.testing.assert_close(inputs.basis @ inputs.vectors, expected, atol=2e-3, rtol=0)
     moments = inputs.vectors.T @ inputs.vectors / 200
     torch.testing.assert_close(moments, expected.T @ expected / 200, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("calls", [1, 10])
+@pytest.mark.parametrize("distinct", [1, 20])
+def test_a_compact_sketch_takes_half_the_bytes_and_keeps_nearly_as_much(calls, distinct):
+    x = (3 + torch.randn(distinct, 100)).bfloat16()[torch.arange(200) % distinct]
+    x[0] *= 1024
+    omega = torch.randn(RANK, 100)
+    collector = Collector(True, False, lambda width, device: omega, RANK, is_compact=True)
+    for number, part in enumerate(x.chunk(calls)):
+        owners = Owners.of_tokens(torch.ones(1, len(part), dtype=bool))
+        collector.add(part[None], owners, number * len(part))
+    inputs = collector.conclude(collector.sums(torch.arange(200), 200, True))
+    assert inputs.vectors.nbytes + inputs.sketch.nbytes == 2 * (RANK * 100 + 200 * (RANK + 1))
+    find_bases([inputs])
+    errors = (inputs.basis @ inputs.vectors - x).norm(dim=1) / x.float().norm(dim=1)
+    assert errors.max() < 0.03
+
+
+def test_the_rank_rises_for_good_after_a_long_batch():
+    model = nn.Linear(100, 100)
+
+    def rank_of_move(optimizer, tokens):
+        x, before = torch.randn(2, tokens // 2, 100), model.weight.detach().clone()
+        optimizer.step(lambda: model(x).square().mean(2))
+        return int(torch.linalg.matrix_rank(model.weight.detach() - before, rtol=1e-3))
+
+    optimizer = ZOPrecondOptimizer(model.parameters(), probing="rows")
+    assert [rank_of_move(optimizer, tokens) for tokens in (256, 256, 258)] == [32, 32, 32]
+    resumed = ZOPrecondOptimizer(model.parameters(), probing="rows")
+    resumed.load_state_dict(optimizer.state_dict())
+    assert [rank_of_move(resumed, tokens) for tokens in (258, 100, 40)] == [64, 64, 40]
 
 
 @pytest.mark.usefixtures("either_bfloat16")

@@ -7,9 +7,10 @@ from torch import nn
 
 from zo_precond import ZOPrecondOptimizer, row_losses
 from zo_precond.noise import Noise, derive_key, reference
-from zo_precond.optim.probing.rows.inputs import RANK, Collector, find_bases
+from zo_precond.optim.probing.rows.inputs import RANKS, Collector, find_bases
 from zo_precond.optim.probing.rows.layout import Owners
 
+RANK = max(RANKS)
 PLAIN = {"preconditioner": "none", "alpha": 0.01}
 
 
@@ -150,7 +151,7 @@ def test_alpha_is_the_probes_share_of_a_layers_typical_output(alpha):
 def kept_inputs(x, pieces):
     """What a collector makes of the tokens' inputs x, met in so many calls."""
     omega = torch.randn(RANK, x.shape[1])
-    collector, first = Collector(True, False, lambda width, device: omega), 0
+    collector, first = Collector(True, False, lambda width, device: omega, RANK), 0
     for part in x.tensor_split(pieces):
         collector.add(part[None], Owners.of_tokens(torch.ones(1, len(part), dtype=bool)), first)
         first += len(part)

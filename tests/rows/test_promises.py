@@ -163,8 +163,7 @@ def test_nothing_is_kept_for_each_weight(monkeypatch):
 
 @pytest.mark.parametrize("by_token", [False, True])
 def test_no_layers_activations_are_kept_for_every_token(by_token, monkeypatch):
-    monkeypatch.setattr(inputs, "RANK", 4)
-    monkeypatch.setattr("zo_precond.optim.probing.rows.probing.RANK", 4)
+    monkeypatch.setattr(inputs, "RANKS", (4, 4))
     x = torch.randn(4, 200, 128)
 
     def most(depth):

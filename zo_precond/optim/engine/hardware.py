@@ -24,6 +24,10 @@ def quickest_type(values: Tensor) -> torch.dtype:
     """For a product with `values` that may be as coarse as they are. float16 would overflow."""
     if values.dtype == torch.bfloat16 and has_fast_products(values.dtype, values.device):
         return values.dtype
+    return wide_type(values)
+
+
+def wide_type(values: Tensor) -> torch.dtype:
     return torch.promote_types(values.dtype, torch.float32)
 
 
@@ -37,15 +41,16 @@ def on_host(
 ) -> list[tuple[Tensor, Tensor]]:
     """`function` of each small matrix, in float64 on the host, with one wait for them all.
 
-    Each result has its matrix's type and device.
+    Each result is on its matrix's device, in float32 or wider.
     """
     if not matrices:
         return []
     device, results = matrices[0].device, []
     for matrix in _parts(_joined(matrices, device).cpu(), matrices):
-        results += [result.to(matrix.dtype) for result in function(matrix.double())]
+        results += [result.to(wide_type(matrix)) for result in function(matrix.double())]
     arrived = iter(_parts(_joined(results, results[0].device).to(device), results))
-    return [(next(arrived).to(matrix), next(arrived).to(matrix)) for matrix in matrices]
+    places = [(matrix.device, wide_type(matrix)) for matrix in matrices]
+    return [(next(arrived).to(*place), next(arrived).to(*place)) for place in places]
 
 
 def _joined(tensors: Sequence[Tensor], device: torch.device) -> Tensor:

@@ -150,7 +150,8 @@ class FactoredPreconditioner(RowPreconditioner):
                 strongest = vectors.T @ rows
             else:
                 strongest = values.clamp(min=0).sqrt()[:, None] * vectors.T / whitening
-            self.squares[layer], self.strongest[layer] = squares[layer], strongest
+            self.squares[layer] = squares[layer]
+            self.strongest[layer] = strongest.bfloat16() if seen.is_compact else strongest
             # (λ + UᵀU)⁻¹ by Woodbury's identity, up to a factor.
             x, u = seen.vectors * whitening, strongest * whitening
             multiple = self._damping * min(1, len(whitening) / self.WIDE) ** 0.5

@@ -3,16 +3,23 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from zo_precond.optim.engine.hardware import chunk_elements, on_host, quickest_type
+from zo_precond.optim.engine.hardware import chunk_elements, on_host, wide_type
 from zo_precond.optim.engine.passes import NonFiniteLoss
 from zo_precond.optim.probing.rows.layout import Owners, without_first
 
-# With more losses by token than this, their inputs are kept at this rank.
-RANK = 64
+# Tokens' inputs are kept at the first rank, and at the second once a batch has been long.
+RANKS = (32, 64)
+LONG_BATCH = 256
+
+
+def rank_for(most_losses: int) -> int:
+    """A long batch learns more from the higher rank, and its activations dwarf the cost."""
+    return RANKS[most_losses > LONG_BATCH]
 
 
 @dataclass
@@ -26,23 +33,25 @@ class Inputs:
     """E[x_j²] over the probed tokens."""
     sketch: Tensor | None = None
     """Until `find_bases`: a `Collector`'s C with the inputs' lengths, and `vectors` is CᵀX."""
+    is_compact: bool = False
+    """Whether what is kept of them while the model runs may be rounded to bfloat16."""
 
 
 def find_bases(inputs: Sequence[Inputs | None]) -> None:
     """Turn all layers' sketches into bases, with one wait for the device."""
     sketched = [(x, x.sketch) for x in inputs if x is not None and x.sketch is not None]
-    found = on_host(_basis_and_mixing, [sketch for _, sketch in sketched])
+    # Directions far weaker than the rest hold only the rounding of CᵀX.
+    ridge = 1e-5 if any(x.is_compact for x, _ in sketched) else 1e-9
+    found = on_host(partial(_basis_and_mixing, ridge=ridge), [sketch for _, sketch in sketched])
     for (x, _), (basis, mixing) in zip(sketched, found, strict=True):
-        x.vectors.copy_(mixing @ x.vectors)
-        x.basis, x.sketch = basis, None
+        x.vectors, x.basis, x.sketch = mixing @ x.vectors.to(mixing.dtype), basis, None
 
 
-def _basis_and_mixing(table: Tensor) -> tuple[Tensor, Tensor]:
+def _basis_and_mixing(table: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
     """Q and M with X ≈ Q·M·CᵀX, since the inputs of unit length are about C·(CᵀC)⁻¹·CᵀX."""
-    sketch, lengths = table.split([RANK, 1], dim=1)
+    sketch, lengths = table[:, :-1], table[:, -1:]
     scaled = lengths * sketch
-    # CᵀX is only as exact as float32, so directions far weaker than the rest hold only rounding.
-    of_sketch, triangle = _cholesky(sketch, 1e-9), _cholesky(scaled, 1e-14)
+    of_sketch, triangle = _cholesky(sketch, ridge), _cholesky(scaled, 1e-14)
     basis = torch.linalg.solve_triangular(triangle.T, scaled, upper=True, left=False)
     return basis, torch.cholesky_solve(triangle, of_sketch).T
 
@@ -64,13 +73,20 @@ class Collector:
 
     Args:
         with_weight, with_bias: Which are trained. A bias is a weight whose input is 1.
-        test_matrix: Gives Ωᵀ for an input's width.
+        test_matrix: Gives Ωᵀ, of `rank` rows, for an input's width.
+        is_compact: Whether C and CᵀX are kept in bfloat16, as the layer's weights are.
     """
 
     def __init__(
-        self, with_weight: bool, with_bias: bool, test_matrix: Callable[[int, torch.device], Tensor]
+        self,
+        with_weight: bool,
+        with_bias: bool,
+        test_matrix: Callable[[int, torch.device], Tensor],
+        rank: int,
+        is_compact: bool = False,
     ) -> None:
         self._with_weight, self._with_bias, self._test_matrix = with_weight, with_bias, test_matrix
+        self._rank, self._is_compact = rank, is_compact
         self._parts: dict[int, tuple[Tensor, Tensor]] = {}
         """By their first loss: some losses' numbers and values, the last of which is a count."""
         self.repeats = False
@@ -86,7 +102,42 @@ class Collector:
         x = x if self._with_weight else x[..., :0]
         if owners.by_token:
             self._add_tokens(x.flatten(0, 1), owners, first)
-            return
+        else:
+            self._add_rows(x, owners, first)
+        # Over many micro-batches, rounding the sum after each would add up.
+        if self._product is not None and len(self._parts) == 1:
+            self._product = self._kept(self._product)
+
+    def sums(self, numbers: Tensor, total: int, sketched: bool) -> list[Tensor]:
+        """This process's share of what `conclude` takes. The collector keeps no copy.
+
+        Args:
+            numbers: For each of this process's losses, its number in the job, or −1.
+            total: The job's count of losses.
+            sketched: Whether the job keeps this step's inputs at a low rank.
+        """
+        if sketched:
+            self._start_sketch()
+        assert isinstance(self._squares, Tensor)
+        local = torch.cat([own for own, _ in self._parts.values()])
+        values = torch.cat([values for _, values in self._parts.values()]).to(self._squares.dtype)
+        self._parts = {}
+        # A second call on the same rows wraps around. The last line takes what does not count.
+        table = values.new_zeros(total + 1, values.shape[1])
+        table.index_put_((numbers.to(local.device)[local % len(numbers)],), values, accumulate=True)
+        if self._product is None:
+            return [table[:-1], self._squares]
+        return [self._kept(table[:-1]), self._squares, self._kept(self._product)]
+
+    def conclude(self, sums: list[Tensor]) -> Inputs:
+        table, squares, *product = sums
+        squares = self._features(squares / squares[-1].clamp(min=1))
+        if product:
+            return Inputs(product[0], None, squares, table, self._is_compact)
+        means = self._features(table.div_(table[:, -1:].clamp(min=1)))
+        return Inputs(means, None, squares, None, self._is_compact)
+
+    def _add_rows(self, x: Tensor, owners: Owners, first: int) -> None:
         height, sums = max(1, chunk_elements(x.device) // max(1, x[0].numel())), []
         for part, counts in zip(x.split(height), owners.owned.split(height), strict=True):
             part = _zeroed_unless(counts, part)
@@ -102,46 +153,19 @@ class Collector:
             values = self._sketched(_means(values))
         self._parts[first] = rows.clamp(min=0), values
 
-    def sums(self, numbers: Tensor, total: int, sketched: bool) -> list[Tensor]:
-        """This process's share of what `conclude` takes. The collector keeps no copy.
-
-        Args:
-            numbers: For each of this process's losses, its number in the job, or −1.
-            total: The job's count of losses.
-            sketched: Whether the job keeps this step's inputs at a low rank.
-        """
-        if sketched:
-            self._start_sketch()
-        local = torch.cat([own for own, _ in self._parts.values()])
-        values = torch.cat([values for _, values in self._parts.values()])
-        self._parts = {}
-        # A second call on the same rows wraps around. The last line takes what does not count.
-        table = values.new_zeros(total + 1, values.shape[1])
-        table.index_put_((numbers.to(local.device)[local % len(numbers)],), values, accumulate=True)
-        assert isinstance(self._squares, Tensor)
-        return [table[:-1], self._squares, *([] if self._product is None else [self._product])]
-
-    def conclude(self, sums: list[Tensor]) -> Inputs:
-        table, squares, *product = sums
-        squares = self._features(squares / squares[-1].clamp(min=1))
-        if product:
-            return Inputs(product[0], None, squares, sketch=table)
-        return Inputs(self._features(table.div_(table[:, -1:].clamp(min=1))), None, squares)
-
     def _add_tokens(self, x: Tensor, owners: Owners, first: int) -> None:
         self._calls_by_token.add(first)
         height, chunks = max(1, chunk_elements(x.device) // max(1, x.shape[1])), []
         typical = without_first(owners.owned).flatten()
-        many = len(owners.places) + sum(len(own) for own, _ in self._parts.values()) > RANK
+        many = len(owners.places) + sum(len(own) for own, _ in self._parts.values()) > self._rank
         for places in owners.places.split(height):
-            part, counts = x.index_select(0, places), typical[places]
-            wide = part.to(torch.promote_types(x.dtype, torch.float32))
-            self._add_squares(counts.to(wide.dtype) @ wide.square(), counts)
+            part, counts = x.index_select(0, places).to(wide_type(x)), typical[places]
+            self._add_squares(counts.to(part.dtype) @ part.square(), counts)
             if many or self._product is not None:
                 self._start_sketch()
-                chunks.append(self._sketched(wide, part.to(quickest_type(part))))
+                chunks.append(self._sketched(part))
             else:
-                chunks.append(_with_ones(wide))
+                chunks.append(_with_ones(part))
         self._parts[first] = owners.index.flatten()[owners.places] + first, torch.cat(chunks)
 
     def _add_squares(self, squares: Tensor, counts: Tensor) -> None:
@@ -150,29 +174,27 @@ class Collector:
     def _start_sketch(self) -> None:
         if self._product is None:
             assert isinstance(self._squares, Tensor)
-            self._product = self._squares.new_zeros(RANK, len(self._features(self._squares)))
+            self._product = self._squares.new_zeros(self._rank, len(self._features(self._squares)))
             self._parts = {
                 k: (own, self._sketched(_means(v))) for k, (own, v) in self._parts.items()
             }
 
-    def _sketched(self, x: Tensor, coarse: Tensor | None = None) -> Tensor:
-        """C's rows for these inputs, and their lengths: a huge one must not round the rest away.
-
-        C only picks the directions that are kept, so it may come from a `coarse` copy of x.
-        """
+    def _sketched(self, x: Tensor) -> Tensor:
+        """C's rows for these inputs, and their lengths: a huge one must not round the rest away."""
         assert self._product is not None
-        coarse = x if coarse is None else coarse
-        test_matrix = self._test_matrix(self._product.shape[1], x.device)
-        sketch = (coarse @ test_matrix[:, : x.shape[1]].to(coarse.dtype).T).to(x.dtype)
-        lengths = x.norm(dim=1, keepdim=True)
+        test_matrix = self._test_matrix(self._product.shape[1], x.device).to(x.dtype)
+        sketch, lengths = x @ test_matrix[:, : x.shape[1]].T, x.norm(dim=1, keepdim=True)
         if self._with_bias:
             sketch, lengths = sketch + test_matrix[:, -1], (lengths.square() + 1).sqrt()
         inverse = lengths.reciprocal().where(lengths != 0, 0.0)
-        weights = (sketch.mul_(inverse) * inverse).T
+        weights, self._product = (sketch.mul_(inverse) * inverse).T, self._product.to(x.dtype)
         self._product[:, : x.shape[1]].addmm_(weights, x)
         if self._with_bias:
             self._product[:, -1] += weights.sum(1)
-        return torch.cat([sketch, lengths], dim=1)
+        return self._kept(torch.cat([sketch, lengths], dim=1))
+
+    def _kept(self, values: Tensor) -> Tensor:
+        return values.bfloat16() if self._is_compact else values
 
     def _features(self, values: Tensor) -> Tensor:
         return values if self._with_bias else values[..., :-1]
@@ -180,7 +202,7 @@ class Collector:
 
 def _zeroed_unless(counts: Tensor, x: Tensor) -> Tensor:
     """A copy in float32 or wider. Padding may hold NaN, which a factor of zero would leave."""
-    wide = x.to(torch.promote_types(x.dtype, torch.float32), copy=True)
+    wide = x.to(wide_type(x), copy=True)
     # On a CPU, clearing bits is several times as quick as `masked_fill_`.
     bits = wide.view(torch.int32 if wide.itemsize == 4 else torch.int64)
     bits &= -counts[..., None].to(bits.dtype)

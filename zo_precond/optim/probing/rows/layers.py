@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from zo_precond.optim.engine.shards import reshard
@@ -30,6 +31,13 @@ class Layer:
         """Those of its trained weight and bias among the optimizer's parameters, or −1."""
         weight, bias = (-1 if part is None else part.index for part in (self.weight, self.bias))
         return weight, bias
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of what is trained in it."""
+        trained = self.weight or self.bias
+        assert trained is not None
+        return trained.values.dtype
 
     @property
     def is_bottleneck(self) -> bool:

@@ -19,7 +19,7 @@ from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Purpose, StepSettings
 from zo_precond.optim.probing.base import NOWHERE, Direction, OtherProbing, Probing
 from zo_precond.optim.probing.rows.hooks import Hook, LayerHooks
-from zo_precond.optim.probing.rows.inputs import RANK, Collector, Inputs
+from zo_precond.optim.probing.rows.inputs import Collector, Inputs, rank_for
 from zo_precond.optim.probing.rows.layers import Layer
 from zo_precond.optim.probing.rows.layout import Assignment, Owners
 from zo_precond.optim.probing.rows.survey import RowMemory, Survey, misfit, warn_if_coupled
@@ -59,6 +59,7 @@ class RowProbing(Probing):
         self.decodes = False
         self._state = state
         self._memory = RowMemory(**state.recall("rows"))
+        self._rank = rank_for(self._memory.most_losses)
         self._hooks = LayerHooks(
             passes, {(weight, bias) for weight, bias, _ in self._memory.layers}
         )
@@ -199,6 +200,8 @@ class RowProbing(Probing):
         missed, self._most_copies = flags[: len(layers)], flags[len(layers) :].count(False)
         if not self.count or all(missed):
             raise NonFiniteLoss  # As the mean of no losses is.
+        self._memory.most_losses = max(self._memory.most_losses, self.count)
+        self._state.remember(rows=self._memory)
         self._numbers_in_job = torch.full((max(1, len(losses)),), -1, device=losses.device)
         self._numbers_in_job[self._counted] = first + torch.arange(own, device=losses.device)
 
@@ -219,7 +222,8 @@ class RowProbing(Probing):
 
         @cache
         def test_matrix(width: int, device: torch.device) -> Tensor:
-            return self.noise(self.settings.key(Purpose.SKETCH), width, device, "gaussian", RANK)
+            key = self.settings.key(Purpose.SKETCH)
+            return self.noise(key, width, device, "gaussian", self._rank)
 
         @cache
         def counted(owners: Owners, first: int) -> Owners:
@@ -231,9 +235,12 @@ class RowProbing(Probing):
             if found := self._locate(layer, x):
                 number, x, owners, first = found
                 self.layers[number] = layer
-                trained = layer.weight is not None, layer.bias is not None
-                collector = collectors.setdefault(number, Collector(*trained, test_matrix))
-                collector.add(x, counted(owners, first), first)
+                if number not in collectors:
+                    trained = layer.weight is not None, layer.bias is not None
+                    collectors[number] = Collector(
+                        *trained, test_matrix, self._rank, layer.dtype == torch.bfloat16
+                    )
+                collectors[number].add(x, counted(owners, first), first)
 
         losses = self._run(collect)
         count = losses.numel()
@@ -249,7 +256,7 @@ class RowProbing(Probing):
 
     def _gather(self, collectors: dict[int, Collector], by_token: bool) -> None:
         """Put all processes' inputs together."""
-        sketched = by_token and self.count > RANK
+        sketched = by_token and self.count > self._rank
         sums = [c.sums(self._numbers_in_job, self.count, sketched) for c in collectors.values()]
         totals = iter(self.passes.exchange.sum_over_rows([t for part in sums for t in part]))
         self.inputs = [None] * len(self._memory.layers)
@@ -286,6 +293,8 @@ class RowProbing(Probing):
                     copy.addcmul_(noises[kind], by_position, value=distance)
                 else:
                     copy.add_(noises[kind], alpha=distance * size)
+            if owners.by_token and number == len(self.inputs) - 1:
+                noises.clear()  # The logits come next, and with them the peak of memory.
             if self._memory.layers[number][2]:
                 return outputs.view(y.transpose(0, 1).shape).transpose(0, 1)
             return y if outputs is y else outputs.view(y.shape)

@@ -21,7 +21,7 @@ _TOLERATED_COUPLING = 0.02
 
 @dataclass
 class RowMemory:
-    """What a survey found, for all later steps."""
+    """What the survey found, and how large batches have been, for all later steps."""
 
     layers: list[list[int]] = field(default_factory=list)
     """For each probed layer: the indices of its weight and bias, and whether time comes first."""
@@ -29,6 +29,7 @@ class RowMemory:
     """None for a loss a row. For a loss a token, how many last positions have none."""
     precision: float = 0.0
     """The relative spacing of the numbers in the layers' outputs."""
+    most_losses: int = 0
 
 
 class Survey:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from zo_precond.noise import Noise
-from zo_precond.optim.engine.hardware import chunk_elements, quickest_type
+from zo_precond.optim.engine.hardware import chunk_elements, quickest_type, wide_type
 from zo_precond.optim.engine.shards import is_sharded, local_part
 from zo_precond.optim.engine.update import Purpose, StepSettings
 from zo_precond.optim.engine.weights import Weight, add_noise
@@ -42,18 +42,18 @@ class RowUpdate:
             values = weight.values if weight.values.dim() == 2 else weight.values[:, None]
             width = values.shape[1]
             first = local_part(weight.parameter)[1] // width if is_sharded(weight.parameter) else 0
-            wide_type = torch.promote_types(values.dtype, torch.float32)
+            exact = wide_type(values)
             # Rounding the move to bfloat16 errs far less than rounding the weights after it does.
-            dtype = quickest_type(values) if len(right) > _LOW_RANK else wide_type
+            dtype = quickest_type(values) if len(right) > _LOW_RANK else exact
             columns = left[:, first : first + len(values)].T.to(values.device, dtype)
             right, keep = right.to(values.device, dtype), 1 - rate * settings.decays[group]
             height = max(1, chunk_elements(values.device) // width)
             for top in range(0, len(values), height):
                 piece, part = values[top : top + height], columns[top : top + height]
-                if dtype == wide_type:
-                    wide = piece.to(wide_type).addmm_(part, right, beta=keep, alpha=-rate * scale)
+                if dtype == exact:
+                    wide = piece.to(exact).addmm_(part, right, beta=keep, alpha=-rate * scale)
                 else:
-                    wide = piece.to(wide_type) if keep == 1 else piece.to(wide_type).mul_(keep)
+                    wide = piece.to(exact) if keep == 1 else piece.to(exact).mul_(keep)
                     wide.add_(part @ right, alpha=-rate * scale)
                 if wide is not piece:
                     add_noise(wide, piece, rounding, weight.offset + top * width)
