@@ -6,15 +6,18 @@ from contextlib import ExitStack
 import pytest
 import tiny_models
 import torch
+import yaml
 from mps_imitation import RefusedOnMps
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import PreTrainedModel
 
 from zo_precond.cli import main
 from zo_precond.finetune import models
+from zo_precond.finetune.config import load_config
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.models import loading
+from zo_precond.finetune.models.placement import placement_options
 from zo_precond.finetune.training.device import choose_device
 from zo_precond.settings.errors import UserError
 
@@ -73,6 +76,45 @@ def test_a_run_goes_on_with_another_device(train, straight, tmp_path):
 def test_device_and_device_map_exclude_each_other(train, tmp_path, capsys):
     assert train(tmp_path, "model.device=cpu", "model.device_map=auto") == 2
     assert "both place the model" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "placement",
+    [
+        ["model.device_map=auto", "model.max_memory={0: 1GiB, 2: 1GiB, cpu: 1GiB}"],
+        ["model.device_map={transformer: 2, lm_head: cpu}"],
+        ["model.device_map={transformer: 'cuda:2', lm_head: disk}"],
+    ],
+)
+def test_a_gpu_that_is_not_there_is_refused(placement, two_gpus):
+    config = load_config(None, placement).model
+    with pytest.raises(UserError, match=r"names the GPU (cuda:)?2,.*Use only: 0, 1, cpu, disk"):
+        placement_options(config, torch.device("cuda"))
+
+
+def test_a_run_checks_its_placement(train, tmp_path, capsys):
+    assert train(tmp_path, "model.device_map=auto", "model.max_memory={99: 1GiB}") == 2
+    assert "model.max_memory names the GPU 99" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("stored", "override", "expected"),
+    [
+        ("device_map: auto, max_memory: {cpu: 1GB}", "device=cpu", ("cpu", None, {})),
+        (
+            "device_map: auto, max_memory: {cpu: 1GB}",
+            "device=auto",
+            ("auto", "auto", {"cpu": "1GB"}),
+        ),
+        ("device: cpu", "device_map=auto", ("auto", "auto", {})),
+    ],
+)
+def test_an_override_replaces_the_files_placement(stored, override, expected, job, tmp_path):
+    values = yaml.safe_load(job.read_text())
+    values["model"] |= yaml.safe_load(f"{{{stored}}}")
+    (path := tmp_path / "job.yaml").write_text(yaml.safe_dump(values))
+    model = load_config(path, [f"model.{override}"]).model
+    assert (model.device, model.device_map, model.max_memory) == expected
 
 
 class UnseededDevice(TorchDispatchMode):

@@ -74,7 +74,7 @@ def apply_overrides(
     changes = [o for o in overrides if o.value not in (None, get_value(document, o.keys))]
     for change in changes:
         exactly = f"{change.dotted}={change.value}"
-        for displaced in displaces.get(exactly) or displaces.get(change.dotted, ()):
+        for displaced in displaces.get(exactly, displaces.get(change.dotted, ())):
             *parents, key = displaced.split(".")
             if isinstance(parent := get_value(document, parents), dict):
                 parent.pop(key, None)

@@ -81,5 +81,7 @@ class ModelConfig(Section):
         if self.device_map and self.device != "auto":
             raise ValueError("device and device_map both place the model. Set model.device=auto")
         if self.max_memory and not isinstance(self.device_map, str):
-            raise ValueError("max_memory guides a strategy. Set model.device_map=auto")
+            raise ValueError(
+                "max_memory guides a strategy. Set model.device_map=auto, or model.max_memory={}"
+            )
         return self

@@ -78,6 +78,9 @@ class RunConfig(Section):
             "data.columns",
         ),
         "model.name": ("model.revision",),
+        "model.device": ("model.device_map", "model.max_memory"),
+        "model.device=auto": (),
+        "model.device_map": ("model.device",),
         "optimizer.name=mezo": (
             "optimizer.probing",
             "optimizer.num_samples",

@@ -18,6 +18,7 @@ from zo_precond.finetune.models.architecture import architecture_of, auto_class
 from zo_precond.finetune.models.loaded import LoadedModel
 from zo_precond.finetune.models.offloading import Offloading, keep_in_memory
 from zo_precond.finetune.models.patterns import train_only
+from zo_precond.finetune.models.placement import placement_options
 from zo_precond.finetune.models.quantization import (
     check_quantized,
     prepare_four_bit_layers,
@@ -45,7 +46,7 @@ def load_model(
     With `keep_on_host` the model is set up to run on `device`, and the caller moves it there.
     """
     device = torch.device(device)
-    placement = {} if keep_on_host else _placement(config, device)
+    placement = {} if keep_on_host else placement_options(config, device)
     source = find_source(config)
     has_head = task.kind == "classification_head"
     offloading = Offloading(config)
@@ -108,20 +109,6 @@ def load_model(
     )
     architecture = architecture_of(model_config)
     return LoadedModel(model.eval(), tokenizer, architecture, device, autocasts, base, replaced)
-
-
-def _placement(config: ModelConfig, device: torch.device) -> dict[str, Any]:
-    """Weights go straight to their device, so that the CPU never holds a copy."""
-
-    def named(device: str) -> str | int:
-        return int(device) if device.isdigit() else device
-
-    if isinstance(config.device_map, dict):
-        return {"device_map": {name: named(where) for name, where in config.device_map.items()}}
-    if config.device_map:
-        limits = {named(where): limit for where, limit in config.max_memory.items()}
-        return {"device_map": config.device_map, "max_memory": limits or None}
-    return {} if device.type == "cpu" else {"device_map": {"": device}}
 
 
 def _load_tokenizer(source: Source, revision: str | None) -> Any:
