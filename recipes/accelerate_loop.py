@@ -1,6 +1,6 @@
 """A plain accelerate loop: language modelling on the lines of a text file.
 
-python recipes/accelerate_loop.py distilbert/distilgpt2 text.txt runs/loop
+python accelerate_loop.py distilbert/distilgpt2 text.txt runs/loop
 accelerate launch --config_file configs/accelerate/multi_gpu.yaml recipes/accelerate_loop.py ...
 """
 

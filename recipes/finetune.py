@@ -1,6 +1,6 @@
 """`zo-precond train` as a script, for the launchers that start several processes.
 
-python recipes/finetune.py CONFIG [key=value ...]
+python finetune.py CONFIG [key=value ...]
 torchrun --nproc-per-node 2 recipes/finetune.py CONFIG [key=value ...]
 accelerate launch --config_file configs/accelerate/fsdp.yaml recipes/finetune.py CONFIG
 

@@ -1,6 +1,6 @@
 """Lightning: language modelling on the lines of a text file.
 
-python recipes/lightning_module.py distilbert/distilgpt2 text.txt runs/lightning
+python lightning_module.py distilbert/distilgpt2 text.txt runs/lightning
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Train on a reward for generated text, in a loop of your own.
 
-python recipes/reward_loop.py [MODEL [STEPS]]
+python reward_loop.py [MODEL [STEPS]]
 """
 
 import random

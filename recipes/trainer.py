@@ -1,6 +1,6 @@
 """transformers' Trainer: language modelling on the lines of a text file.
 
-python recipes/trainer.py distilbert/distilgpt2 text.txt runs/trainer
+python trainer.py distilbert/distilgpt2 text.txt runs/trainer
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """TRL: supervised tuning (sft) or preference tuning (dpo) on a JSON Lines file.
 
-python recipes/trl_trainer.py sft HuggingFaceTB/SmolLM2-135M-Instruct chats.jsonl runs/sft
-python recipes/trl_trainer.py dpo HuggingFaceTB/SmolLM2-135M-Instruct pairs.jsonl runs/dpo
+python trl_trainer.py sft HuggingFaceTB/SmolLM2-135M-Instruct chats.jsonl runs/sft
+python trl_trainer.py dpo HuggingFaceTB/SmolLM2-135M-Instruct pairs.jsonl runs/dpo
 
 For sft, a row has "messages", or "prompt" and "completion", or "text". For dpo, it has "prompt",
 "chosen" and "rejected". This needs the `trl` extra.

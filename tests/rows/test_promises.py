@@ -178,7 +178,12 @@ def test_no_layers_activations_are_kept_for_every_token(by_token, monkeypatch):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"probing": "rows", "num_samples": 60}, {"directions": 1, "preconditioner": "none"}],
+    [
+        {},
+        {"probing": "rows", "num_samples": 60},
+        {"directions": 1, "preconditioner": "none"},
+        {"probing": "rows", "discrete": True},
+    ],
 )
 @pytest.mark.parametrize("by_token", [False, True])
 def test_passes_are_counted_and_within_their_bound(settings, by_token):

@@ -66,6 +66,14 @@ def test_the_reward_rises_and_leads(run, tmp_path, capsys):
     assert "the film is" in (tmp_path / "report.html").read_text()
 
 
+def test_a_budget_need_not_allow_for_curvature_and_ends_with_a_full_bar(run, tmp_path, capsys):
+    assert run(tmp_path, "train.max_forward_passes=9") == 0
+    assert summary_of(tmp_path)["forward_passes"] == 7
+    said = capsys.readouterr()
+    assert "1 step, 7 forward passes" in said.out
+    assert "100%" in said.err.rpartition("Training")[2].splitlines()[0]
+
+
 def test_a_sampled_run_goes_on_exactly_after_its_reward_has_failed(
     run, folder, whole, tmp_path, capsys
 ):
@@ -99,6 +107,8 @@ def test_a_reward_that_nothing_changes_stops_the_run(run, folder, tmp_path, caps
     assert [path.name for path in tmp_path.glob("checkpoint-*")] == ["checkpoint-20"]
     assert "partial credit" in said
     assert "closure" not in said
+    run(tmp_path, f"task.reward={folder / 'rewards.py'}:flat", "train.steps=100")
+    assert "To start again, set another output_dir" in capsys.readouterr().err
 
 
 def test_init_writes_a_config_that_trains(folder, tmp_path):

@@ -97,11 +97,11 @@ def test_rewards_are_weighted_and_none_does_not_apply(rewarded):
 @pytest.mark.parametrize(
     ("body", "problem"),
     [
-        ("[1 / (n - 5) for n in level]", "ZeroDivisionError"),
+        ("[1 / (n - 5) for n in level]", r"ZeroDivisionError.* in line 1 of .*rewards.py"),
         ("[float('nan') if n == 5 else 0 for n in level]", "returned nan"),
         ("[float('inf') if n == 5 else 0 for n in level]", "returned inf"),
-        ("['1' if n == 5 else 0 for n in level]", "returned '1', not a number"),
-        ("[[1] if n == 5 else 0 for n in level]", r"returned \[1\], not a number"),
+        ("['1' if n == 5 else 0 for n in level]", "returned '1', not a finite number"),
+        ("[[1] if n == 5 else 0 for n in level]", r"returned \[1\], not a finite number"),
     ],
 )
 def test_a_failure_shows_the_row_and_the_text(rewarded, body, problem):
@@ -120,7 +120,7 @@ def test_a_failure_shows_the_row_and_the_text(rewarded, body, problem):
         ("def score(level): return 1.0", "returned 1.0, not a list of 3"),
         ("def score(level): return 'abc'", "returned 'abc', not a list"),
         ("def score(levels): return levels", "takes 'levels'.*Did you mean 'level'"),
-        ("def score(prediction, row): return 'good'", "not a number"),
+        ("def score(prediction, row): return 'good'", "not a finite number"),
         ("def score(prediction, row): return row['level']", "reward_columns"),
         ("def score(", "SyntaxError"),
         ("def scores(level): return level", "Did you mean 'scores'"),

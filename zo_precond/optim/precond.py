@@ -248,7 +248,7 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         passes += 2 * probe_size.wants_rounding() + preconditioner.plan(statistics)
         passes += self._kind(state).repeated_passes(state)
         if not preconditioner.scales:
-            passes += 2 * probe_size.MOST_FIRST_QUERIES + self._kind(state).set_up_passes(state)
+            passes += probe_size.passes_to_start() + self._kind(state).set_up_passes(state)
         return passes
 
     def _note_failure(self, passes: Passes, state: State) -> None:

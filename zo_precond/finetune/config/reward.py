@@ -22,6 +22,7 @@ class RewardFunction:
 
     name: str
     function: Callable[..., Any]
+    path: str
 
     @property
     def is_batched(self) -> bool:
@@ -81,7 +82,7 @@ def load_functions(references: Sequence[str], *, ahead: bool = False) -> dict[st
                 f"task.reward: {path!r} has no function {name!r}. "
                 + (suggest(name, known) if known else f"Define {name}(prediction, row).")
             )
-        functions[reference] = RewardFunction(name, function)
+        functions[reference] = RewardFunction(name, function, path)
     _run_ahead.update(files if ahead else {})
     return functions
 

@@ -1,6 +1,7 @@
 """Scoring what a model predicts by the user's rewards."""
 
 import math
+import traceback
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -83,7 +84,7 @@ def _of_row(reward: RewardFunction, attempt: Attempt) -> Any:
         return reward.of_row(attempt.text.strip(), attempt.example.row or {})
     except Exception as error:
         hint = " List any further columns that it reads in task.reward_columns."
-        problem = f"raised {error!r}." + hint * isinstance(error, KeyError)
+        problem = _raised(reward, error) + hint * isinstance(error, KeyError)
         raise _failure(reward.name, problem, attempt) from error
 
 
@@ -93,13 +94,20 @@ def _of_batch(reward: RewardFunction, attempts: Sequence[Attempt]) -> Sequence[A
     except Exception as error:
         for attempt in attempts if len(attempts) > 1 else ():
             _of_batch(reward, [attempt])  # The row that fails by itself is the one to show.
-        raise _failure(reward.name, f"raised {error!r}.", attempts[0], len(attempts)) from error
+        raise _failure(reward.name, _raised(reward, error), attempts[0], len(attempts)) from error
     values = values.tolist() if hasattr(values, "tolist") else values
     if not isinstance(values, list | tuple) or len(values) != len(attempts):
         found = f"{len(values)} values" if isinstance(values, list | tuple) else repr(values)
         problem = f"returned {shorten(found)}, not a list of {len(attempts)}: one a completion."
         raise _failure(reward.name, problem, attempts[0], len(attempts))
     return values
+
+
+def _raised(reward: RewardFunction, error: Exception) -> str:
+    """With the last line of the reward's own file that ran."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if frame.filename == reward.path]
+    return f"raised {error!r}" + (f" in line {own[-1].lineno} of {reward.path}." if own else ".")
 
 
 def _batch_arguments(attempts: Sequence[Attempt]) -> dict[str, list[Any]]:
@@ -132,8 +140,8 @@ def _score(name: str, value: Any, attempt: Attempt) -> float | None:
         score = math.nan
     if not math.isfinite(score):
         problem = (
-            f"returned {shorten(repr(value))}, not a number that is finite. Where a reward does "
-            "not apply, return None."
+            f"returned {shorten(repr(value))}, not a finite number. Where a reward does not "
+            "apply, return None."
         )
         raise _failure(name, problem, attempt)
     return score

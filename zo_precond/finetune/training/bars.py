@@ -66,6 +66,10 @@ class TrainingBars:
         self._validation = f"{name}={value:z.4f}"
         self._describe()
 
+    def fill(self) -> None:
+        """A budget of passes ends with a few left over, too few for a step."""
+        self._bar.update(_WHOLE - self._bar.n)
+
     def close(self) -> None:
         self._close_probes()
         self._bar.close()

@@ -18,8 +18,9 @@ def closing_lines(summary: dict[str, Any], folder: RunFolder) -> str:
         before = summary["initial"].get(name)
         lines.append(f"{name:<{width}}  {_figure(before):>9}  {_figure(after):>9}")
     tokens = f"{summary['tokens']:,} tokens, " if summary.get("tokens") else ""
+    steps = "1 step" if summary["steps"] == 1 else f"{summary['steps']:,} steps"
     lines.append(
-        f"\n{summary['steps']:,} steps, {summary['forward_passes']:,} forward passes "
+        f"\n{steps}, {summary['forward_passes']:,} forward passes "
         f"({summary['curvature_passes']:,} for curvature), {tokens}"
         f"{describe_duration(summary['seconds'])}"
     )

@@ -64,6 +64,8 @@ class Loop:
                         if state.step:  # The untrained model's figure would soon look like a fault.
                             bars.show_validation(self.metric, state.latest[self.metric])
                     if has_ended(job, plan, self.optimizer, state):
+                        if not stopped_early(job, state) and not stopped_flat(job, self.optimizer):
+                            bars.fill()
                         break
                     is_best = train.keep_best and state.best_step == state.step
                     is_due = state.step and train.save_every and state.step % train.save_every == 0
@@ -265,5 +267,5 @@ def check_first_step(plan: Plan, optimizer: Optimizer) -> None:
     if budget and plan.steps != 0 and optimizer.passes_in_next_step() > budget:
         raise UserError(
             f"train.max_forward_passes is {budget}, but the first step may take "
-            f"{optimizer.passes_in_next_step()}, curvature probes included. Raise it."
+            f"{optimizer.passes_in_next_step()}, with its set-up. Raise it."
         )

@@ -85,8 +85,10 @@ def _run_locked(
 
     ended = has_ended(job, plan, optimizer, state)
     if summary := processes.on_main(resume.standing_summary, job, plan, folder, state.step, ended):
-        advice = "" if stopped_flat(job, optimizer) else " Raise its limit to extend it."
-        processes.say(f"The run in {folder.path} has finished.{advice}")
+        advice = "Raise its limit to extend it."
+        if stopped_flat(job, optimizer):
+            advice = "To start again, set another output_dir."
+        processes.say(f"The run in {folder.path} has finished. {advice}")
         return summary
 
     processes.on_main(resume.prepare_folder, job, folder, rows, state.step)

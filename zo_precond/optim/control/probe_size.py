@@ -58,6 +58,10 @@ class ProbeSize:
     def __post_init__(self, loss: LossStatistics, given: float | None, dim: int) -> None:
         self._loss, self.fixed, self._dim = loss, given, dim
 
+    def passes_to_start(self) -> int:
+        """The most that `start` takes."""
+        return 2 * self.MOST_FIRST_QUERIES
+
     def wants_trace(self) -> bool:
         return self.trace_samples < self.EARLY_SAMPLES or self._loss.count % 4 == 0
 

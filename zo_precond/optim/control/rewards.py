@@ -32,6 +32,9 @@ class RewardProbeSize(ProbeSize):
     # Probes are too long once the unperturbed pass earns this many times its even share.
     MOST_LEAD: ClassVar = 1.5
 
+    def passes_to_start(self) -> int:
+        return 0
+
     def wants_trace(self) -> bool:
         return False
 
