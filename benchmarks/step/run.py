@@ -31,7 +31,7 @@ TIMED = {
         ("SmolLM2", "bf16", "row"),
         ("SmolLM2", "bf16", "token"),
     ]
-    for rows, tokens, rounds in [(8, 32, 3), (16, 128, 1)]
+    for rows, tokens, rounds in [(8, 32, 5), (16, 128, 2)]
 }
 WEIGHED = [
     Workload(model, dtype, by, 8, tokens)

@@ -1,10 +1,14 @@
 """Steps that read their prompts once, against twins that read them in every pass."""
 
+import inspect
+import os
+
 import pytest
 import tiny_models
 import torch
 from row_problems import assert_same_move, move
 from tiny_feeds import TASKS, feed_of
+from transformers.integrations import sdpa_attention
 
 from zo_precond import ZOPrecondOptimizer
 
@@ -47,6 +51,19 @@ def test_a_cached_step_moves_as_its_twin_and_reads_less(task_on, model, kind, se
     assert_same_move(moved(task, cached), moved(task, plain))
     assert cached.tokens < 0.5 * plain.tokens
     assert cached.cache_bytes > plain.cache_bytes == 0
+
+
+@pytest.mark.skipif(
+    "FORCE_GQA" not in inspect.getsource(sdpa_attention), reason="transformers has no such switch"
+)
+def test_cached_keys_are_not_copied_for_each_head(task_on, monkeypatch):
+    task = task_on("llama", "words")
+    expected = moved(task, feed_of(task, caches=False))
+    monkeypatch.setattr(sdpa_attention, "repeat_kv", lambda *_: pytest.fail("Keys were copied."))
+    cached = feed_of(task)
+    assert_same_move(moved(task, cached), expected)
+    assert cached.cache_bytes
+    assert "TRANSFORMERS_SDPA_FORCE_GQA" not in os.environ
 
 
 @pytest.mark.parametrize("model", ["offset positions", "no positions", "gpt2"])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+from accelerate.utils import patch_environment
 from torch import Tensor
 
 
@@ -30,6 +31,13 @@ def forward_replaced(
 def without_padding_check(model: Any) -> contextlib.AbstractContextManager[None]:
     """Given no mask, some models wait for the device to look for padding, and then warn of it."""
     return _replaced(model.base_model, "warn_if_padding_and_no_attention_mask", lambda *_: None)
+
+
+def without_repeating_keys(device: torch.device) -> contextlib.AbstractContextManager[None]:
+    """Under a mask, transformers copies the keys for each head of a group. A CPU does without."""
+    if device.type != "cpu":
+        return contextlib.nullcontext()
+    return patch_environment(transformers_sdpa_force_gqa=1)
 
 
 def without_autocast(layer: Any) -> contextlib.AbstractContextManager[None]:

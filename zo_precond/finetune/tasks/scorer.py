@@ -22,6 +22,7 @@ from zo_precond.finetune.tasks.patching import (
     forward_replaced,
     without_autocast,
     without_padding_check,
+    without_repeating_keys,
 )
 from zo_precond.finetune.tasks.prompt_cache import (
     SHORT_ROW,
@@ -171,6 +172,7 @@ class Scorer:
             patch = encoding_once(loaded.base.get_encoder(), *reading.shared_prompts)
         elif reading.past is not None:
             inputs |= {cache_keyword(loaded): reading.past, "use_cache": True}
+            patch = without_repeating_keys(loaded.device)
         elif loaded.architecture is Architecture.CAUSAL:
             # No token sees the padding to its right, and a mask would rule out the fused kernel.
             del inputs["attention_mask"]
