@@ -1,7 +1,7 @@
 """A plain accelerate loop: language modelling on the lines of a text file.
 
 python accelerate_loop.py distilbert/distilgpt2 text.txt runs/loop
-accelerate launch --config_file configs/accelerate/multi_gpu.yaml recipes/accelerate_loop.py ...
+accelerate launch --config_file configs/accelerate/multi_gpu.yaml accelerate_loop.py ...
 """
 
 import argparse

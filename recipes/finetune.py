@@ -1,8 +1,8 @@
 """`zo-precond train` as a script, for the launchers that start several processes.
 
 python finetune.py CONFIG [key=value ...]
-torchrun --nproc-per-node 2 recipes/finetune.py CONFIG [key=value ...]
-accelerate launch --config_file configs/accelerate/fsdp.yaml recipes/finetune.py CONFIG
+torchrun --nproc-per-node 2 finetune.py CONFIG [key=value ...]
+accelerate launch --config_file configs/accelerate/fsdp.yaml finetune.py CONFIG
 
 The launchers can also run the package itself: accelerate launch -m zo_precond train CONFIG
 """
