@@ -82,7 +82,10 @@ def test_without_matplotlib_the_numbers_are_still_written(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     scipy.io.mmwrite("dense.mtx", MATRIX)
     main([str(CONFIGS / "matrix_file.yaml"), "file.path=dense.mtx", "file.num_samples=[5]"])
-    assert {path.name for path in Path("runs/paper-file").iterdir()} == {"file.json", "paper.yaml"}
+    assert {path.name for path in Path("runs/paper-file").glob("[!.]*")} == {
+        "file.json",
+        "paper.yaml",
+    }
     assert "zo-precond[plots]" in capsys.readouterr().out
 
 

@@ -91,7 +91,7 @@ def test_an_evaluation_that_a_signal_cut_short_is_made_on_resuming(train, tmp_pa
     [
         ("replace", ".partial-checkpoint-3"),
         ("replace", ".partial-checkpoint-6"),
-        ("rmdir", ".partial-old-checkpoint-3"),
+        ("rmdir", ".partial-removed-checkpoint-3"),
         ("replace", ".partial-summary.json"),
     ],
 )

@@ -54,7 +54,7 @@ def test_a_run_learns_and_ends_by_saying_so(train, tmp_path, capsys):
 
 
 def test_the_folder_holds_every_output(job, straight):
-    assert {path.name for path in straight.iterdir()} - {".lock"} == {
+    assert {path.name for path in straight.iterdir()} - {".lock", ".written.jsonl"} == {
         *("checkpoint-6", "checkpoint-8", "config.yaml", "curvature.json", "metrics.jsonl"),
         *("inspection.json", "model", "report.html", "run.json", "steps.zolog", "summary.json"),
     }

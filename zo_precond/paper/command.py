@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from zo_precond.estimation import read_matrix_market
+from zo_precond.finetune.outputs import ledger
 from zo_precond.paper.config import PaperConfig
 from zo_precond.paper.error_curves import ErrorCurves, measure_error_curves
 from zo_precond.paper.failure_rates import FailureRates, measure_failure_rates
@@ -44,7 +45,8 @@ def main(argv: Sequence[str]) -> None:
         if can_draw:
             from zo_precond.paper.figures import draw
 
-            draw(result, folder / f"{name}.png")
+            with ledger.replacing(folder / f"{name}.png") as scratch:
+                draw(result, scratch)
     print(f"The results are in {folder}")
 
 
@@ -74,9 +76,9 @@ def _read_matrix(path: Path) -> Any:
 def _write(path: Path, text: str) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise UserError(f"Cannot write {path}: {error.strerror}. Change output_dir.") from None
+    ledger.write_text(path, text)
 
 
 def _run(name: str, config: PaperConfig, file_matrix: Any) -> Result:

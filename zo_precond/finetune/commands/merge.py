@@ -23,7 +23,7 @@ _ANY_TASK = {"template": "{text}", "label_words": {"0": "no", "1": "yes"}}
 
 def merge(source: str, output: str, overrides: Sequence[str] = ()) -> None:
     """Save a model that needs no peft. `source` is a run's folder, an adapter's, or a config."""
-    config, folder = _load_config(source, overrides), Path(output).expanduser().absolute()
+    config, folder = _load_config(source, overrides), Path(output).expanduser().resolve()
     prepare_folder(folder)
 
     from peft import PeftConfig
@@ -55,7 +55,7 @@ def merge(source: str, output: str, overrides: Sequence[str] = ()) -> None:
     except (ValueError, NotImplementedError) as error:
         raise UserError(f"The adapter cannot be merged: {shorten(str(error), 300)}") from error
 
-    with files.atomic(folder) as scratch:
+    with files.creating(folder) as scratch:
         model.save_pretrained(scratch)
         loaded.tokenizer.save_pretrained(scratch)
         # The adapter's may have an end of turn that the base's lacks.

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.data.new_rows import load_input, load_texts
+from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.predictions import WRITERS, Predictions, Row, check_fits_sheet
 from zo_precond.settings.errors import UserError
 
@@ -51,6 +52,7 @@ def predict(
         if config.version == 1:
             results = ({k: v for k, v in result.items() if k != CUT} for result in results)
         WRITERS[suffix](Predictions(records, results, renames_input=config.version == 1), partial)
+        files.vacate(path)
         partial.replace(path)
     except OSError as error:
         raise UserError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error

@@ -11,7 +11,6 @@ from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import STEP_LOG
-from zo_precond.finetune.outputs.model_card import write_model_card
 from zo_precond.finetune.outputs.progress import make_bar
 from zo_precond.finetune.outputs.saved_model import follow_umask, prepare_folder
 from zo_precond.finetune.training.device import choose_device
@@ -42,7 +41,7 @@ def replay_run(
         device: As `model.device`, which a log does not record.
         max_memory: The most that the device holds of an adapter's base. The rest is offloaded.
     """
-    path, output = Path(source).expanduser(), Path(output).expanduser().absolute()
+    path, output = Path(source).expanduser(), Path(output).expanduser().resolve()
     path = path / STEP_LOG if path.is_dir() else path
     if not path.exists():
         raise missing_file(path, "The step log")
@@ -80,8 +79,7 @@ def _train_again(
     from zo_precond.finetune.training.finish import save_model
 
     job = repeat_run(log, contents, step, model)
-    save_model(job, output)
-    job.processes.on_main(write_model_card, output, job.config, {"saved_step": step})
+    save_model(job, files.creating(output), {"saved_step": step})
     job.processes.leave()
     return step
 
@@ -107,7 +105,7 @@ def _apply_log(
     with make_bar("Replaying", "step", total=total, passing=True) as bar:
         step = replay(loaded.model, log, step, on_progress=bar.update)
     stop_at_learned_end(task_config, loaded)
-    with files.atomic(output) as scratch:
+    with files.creating(output) as scratch:
         loaded.save(scratch)
         # A log does not record the data or the optimizer's settings, which a card would state.
         follow_umask(scratch)

@@ -10,7 +10,7 @@ from typing import Any
 
 from zo_precond import finetune
 from zo_precond.finetune.config.grid import Point, load_grid
-from zo_precond.finetune.outputs import files, identity
+from zo_precond.finetune.outputs import identity, ledger
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.spreadsheets import csv_cell
 from zo_precond.settings.errors import UserError, shorten
@@ -32,8 +32,8 @@ def sweep(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> list[R
             print(f"\nPoint {number} of {len(points)}: {point.name}")
         rows.append(_run(point))
         if is_main:  # after every point, so that a sweep that is stopped leaves its table
-            files.write_text(table, _csv(rows))
-            files.write_text(table.with_suffix(".md"), _markdown(rows))
+            ledger.write_text(table, _csv(rows))
+            ledger.write_text(table.with_suffix(".md"), _markdown(rows))
     if is_main:
         print(f"\n{_markdown(rows)}\nTable: {table}")
     if failed := [(p, row) for p, row in zip(points, rows, strict=True) if "error" in row]:

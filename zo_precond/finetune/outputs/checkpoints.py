@@ -63,7 +63,7 @@ def _write(
     optimizer_state: dict[str, Any],
 ) -> None:
     tensors: dict[str, Tensor] = {}
-    with files.atomic(folder.checkpoint(state["step"])) as scratch:
+    with files.creating(folder.checkpoint(state["step"])) as scratch:
         scratch.mkdir()
         save_file(weights, scratch / _WEIGHTS, gathered)
         (scratch / _STATE).write_text(json.dumps(state, indent=2))
@@ -85,9 +85,22 @@ def prune(folder: RunFolder, keep: int, keep_best: bool) -> None:
         for step in steps[-keep:]:
             if not _fault(folder.checkpoint(step), [_STATE]):
                 kept.add(read_state(folder.checkpoint(step))["best_step"])
-    with files.writing(folder.path):
-        for step in set(steps) - kept:
-            files.remove(folder.checkpoint(step))
+    for step in set(steps) - kept:
+        discard(folder.checkpoint(step))
+
+
+def discard(checkpoint: Path) -> None:
+    """Delete a checkpoint, or keep it under another name if anything was added or changed."""
+    with files.writing(checkpoint.parent):
+        try:
+            written = dict(json.loads((checkpoint / _MANIFEST).read_bytes())["sha256"])
+            written[_MANIFEST] = files.hash_file(checkpoint / _MANIFEST)
+        except (OSError, ValueError, KeyError, TypeError):
+            written = {}
+        if files.holds_only(checkpoint, [written]):
+            files.remove(checkpoint)
+        else:
+            files.vacate(checkpoint)
 
 
 def newest_whole(folder: RunFolder, say: Callable[[str], None]) -> int | None:
@@ -135,13 +148,6 @@ def load_weights(checkpoint: Path, parameters: Iterable[tuple[str, Tensor]]) -> 
             # Pages of the file count as memory for as long as it stays mapped.
             with safe_open(checkpoint / _WEIGHTS, framework="pt") as weights:
                 piece.copy_(torch.atleast_1d(weights.get_tensor(name))[first : first + len(piece)])
-
-
-def restore_logs(folder: RunFolder, step: int) -> None:
-    """Put the logs back to where they were at the checkpoint."""
-    for name in _LOGS:
-        with files.atomic(folder.path / name) as scratch:
-            shutil.copyfile(folder.checkpoint(step) / name, scratch)
 
 
 def _fault(checkpoint: Path, names: Iterable[str]) -> str | None:

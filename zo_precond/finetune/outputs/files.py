@@ -3,17 +3,21 @@
 import errno
 import hashlib
 import json
+import logging
 import math
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
 from zo_precond.settings.errors import UserError
 
-SCRATCH_PREFIX = ".partial-"
+logger = logging.getLogger(__name__)
+
+_WRITING = ".partial-"
+_REMOVING = ".partial-removed-"
 
 
 @contextmanager
@@ -34,40 +38,73 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yields a scratch path for a file or folder, which becomes `path` once it is on the disk."""
-    scratch = path.with_name(SCRATCH_PREFIX + path.name)
+def atomic(path: Path, make_room: Callable[[Path], None] | None = None) -> Iterator[Path]:
+    """Yields a scratch path for a file or folder, which becomes `path` once it is on the disk.
+
+    A file at `path` is lost, unless `make_room`, which is given the finished scratch, keeps it.
+    """
+    scratch = path.with_name(_WRITING + path.name)
     with writing(path):
         _delete(scratch)
         try:
             yield scratch
             for written in [*scratch.rglob("*"), scratch] if scratch.is_dir() else [scratch]:
                 _sync(written)
-            if path.is_dir():
-                remove(path)
+            if make_room:
+                make_room(scratch)
             scratch.replace(path)
             _sync(path.parent)
         finally:
             _delete(scratch)
 
 
+def creating(path: Path) -> AbstractContextManager[Path]:
+    """As `atomic`, for a name that was free when the work began."""
+    return atomic(path, lambda _: vacate(path))
+
+
+def vacate(path: Path) -> None:
+    """Keep whatever has appeared at `path`, other than an empty folder."""
+    if path.is_dir() and not path.is_symlink() and not any(path.iterdir()):
+        path.rmdir()
+    elif os.path.lexists(path):
+        keep(path)
+        path.unlink(missing_ok=True)
+
+
+def keep(path: Path) -> None:
+    """Save what is about to be replaced or deleted under another name, and say so.
+
+    A file also stays where it is, so that a kill cannot leave the run without it.
+    """
+    aside = unused_name(path.parent, f"kept-{path.stem}", path.suffix)
+    if path.is_file():
+        shutil.copy2(path, aside, follow_symlinks=False)
+        if not aside.is_symlink() and os.access(aside, os.W_OK):
+            _sync(aside)
+    else:
+        path.rename(aside)
+    logger.warning("%s may hold work of yours, so it is kept as %s.", path, aside)
+
+
 def remove(path: Path) -> None:
-    """Delete a folder, such that no part of it is ever left under its name."""
-    scratch = path.with_name(f"{SCRATCH_PREFIX}old-{path.name}")
+    """Delete a folder that `holds_only` our files. No part of it is ever left under its name."""
+    scratch = path.with_name(_REMOVING + path.name)
     _delete(scratch)
     path.rename(scratch)
     _delete(scratch)
 
 
-def remove_scratch(folder: Path) -> None:
-    """Delete what a killed process was writing."""
-    for path in folder.glob(SCRATCH_PREFIX + "*"):
-        _delete(path)
+def remove_scratch(folder: Path, is_our_name: Callable[[str], bool]) -> None:
+    """Delete what a killed process was writing or removing."""
+    for path in folder.glob(_WRITING + "*"):
+        if is_our_name(path.name.removeprefix(_REMOVING).removeprefix(_WRITING)):
+            _delete(path)
 
 
 def unused_name(folder: Path, stem: str, suffix: str = "") -> Path:
     path, number = folder / f"{stem}{suffix}", 1
-    while path.exists():
+    while os.path.lexists(path):
         number += 1
         path = folder / f"{stem}.{number}{suffix}"
     return path
@@ -78,13 +115,19 @@ def hash_file(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def write_text(path: Path, text: str) -> None:
-    with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+def hash_contents(path: Path) -> dict[str, str]:
+    """The hash of each file in a folder by its relative path, or that of a file under "."."""
+    return {name: hash_file(part) for name, part in _contents(path).items()}
 
 
-def write_json(path: Path, value: Any) -> None:
-    write_text(path, to_json(value, indent=2) + "\n")
+def holds_only(path: Path, versions: Sequence[Mapping[str, str]]) -> bool:
+    """Whether all that is at `path` is as in one of `versions`, each from `hash_contents`."""
+    contents = _contents(path)
+    known = {name for version in versions for name in version}
+    if any(n not in known or p.is_symlink() or not p.is_file() for n, p in contents.items()):
+        return False
+    hashes = hash_contents(path)
+    return any(hashes.items() <= version.items() for version in versions)
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
@@ -100,8 +143,19 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _contents(path: Path) -> dict[str, Path]:
+    """The files, links and empty folders in a folder. Anything else is its own only content."""
+    if path.is_symlink() or not path.is_dir():
+        return {".": path}
+    return {
+        Path(child.name, name).as_posix(): part
+        for child in sorted(path.iterdir())
+        for name, part in (_contents(child) or {".": child}).items()
+    }
+
+
 def _delete(path: Path) -> None:
-    if path.is_dir():
+    if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)

@@ -14,6 +14,7 @@ from zo_precond.settings.errors import UserError
 
 STEP_LOG = "steps.zolog"
 METRICS = "metrics.jsonl"
+_CHECKPOINT = re.compile(r"checkpoint-(0|[1-9][0-9]*)")
 
 
 class RunFolder:
@@ -31,6 +32,7 @@ class RunFolder:
         self.model = self.path / "model"
         self.summary = self.path / "summary.json"
         self.report = self.path / "report.html"
+        self._lock_file = self.path / ".lock"
         self._lock: FileLock | None = None
         self._created: list[Path] = []
 
@@ -38,7 +40,7 @@ class RunFolder:
         return self.path / f"checkpoint-{step}"
 
     def checkpoint_steps(self) -> list[int]:
-        matches = (re.fullmatch(r"checkpoint-(0|[1-9][0-9]*)", p.name) for p in self.path.iterdir())
+        matches = (_CHECKPOINT.fullmatch(path.name) for path in self.path.iterdir())
         return sorted(int(match[1]) for match in matches if match)
 
     def acquire(self) -> None:
@@ -46,7 +48,8 @@ class RunFolder:
         try:
             self._created = [p for p in (self.path, *self.path.parents) if not p.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.path / ".lock")
+            self._refuse_strangers()
+            lock = FileLock(self._lock_file)
             lock.acquire(blocking=False)
         except Timeout:
             raise UserError(
@@ -58,7 +61,6 @@ class RunFolder:
                 f"output_dir {self.path} cannot be used: {reason}. Choose a writable folder."
             ) from None
         self._lock = lock
-        self._refuse_strangers()
 
     def release(self) -> None:
         """Unlock the folder, and remove it if this run made it and wrote nothing."""
@@ -67,8 +69,8 @@ class RunFolder:
         self._lock.release()
         self._lock = None
         with suppress(OSError):
-            if self._created and os.listdir(self.path) == [".lock"]:
-                (self.path / ".lock").unlink()
+            if self._created and os.listdir(self.path) == [self._lock_file.name]:
+                self._lock_file.unlink()
             for folder in self._created:
                 folder.rmdir()
 
@@ -91,37 +93,23 @@ class RunFolder:
     def reopen(self) -> None:
         """Mark a finished run as under way again. Its summary is kept under another name."""
         with files.writing(self.path):
-            files.remove_scratch(self.path)
+            files.remove_scratch(self.path, self._is_our_name)
             if summary := self.read_summary():
                 stem = f"summary-step-{summary['steps']}"
                 self.summary.rename(files.unused_name(self.path, stem, ".json"))
 
-    def clear_for_start(self) -> Path | None:
-        """Make room for a run that starts at step 0.
-
-        If an attempt took steps and left no checkpoint, its logs are moved to the folder returned.
-        """
-        with files.writing(self.path):
-            if self.checkpoint(0).exists():
-                files.remove(self.checkpoint(0))
-            if not self.metrics.exists() or self.metrics.read_bytes().count(b"\n") < 2:
-                self.metrics.unlink(missing_ok=True)
-                self.step_log.unlink(missing_ok=True)
-                return None
-            aside = files.unused_name(self.path, "earlier-attempt")
-            aside.mkdir()
-            for path in (self.step_log, self.config, self.trackers, self.model, self.metrics):
-                if path.exists():
-                    path.rename(aside / path.name)
-            return aside
+    def _is_our_name(self, name: str) -> bool:
+        ours = [self.identity, self.config, self.metrics, self.step_log, self.curvature]
+        ours += [self.trackers, self.model, self.inspection, self.summary, self.report]
+        return self.path / name in ours or bool(_CHECKPOINT.fullmatch(name))
 
     def _refuse_strangers(self) -> None:
         if self.identity.exists():
             return
-        ours = [self.config, self.metrics, self.step_log, self.curvature, self.trackers]
-        ours += [self.model, self.inspection, self.summary, self.report]
-        ours += map(self.checkpoint, self.checkpoint_steps())
-        if taken := [path.name for path in ours if path.exists()]:
+        taken = sorted(filter(self._is_our_name, os.listdir(self.path)))
+        if self._lock_file.is_file() and self._lock_file.stat().st_size:
+            taken.append(self._lock_file.name)  # Locking would empty it.
+        if taken:
             lost = f" If this is a run's folder, restore its {self.identity.name}."
             raise UserError(
                 f"{self.path} already holds {', '.join(taken)}, which this run would overwrite. "

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.data.cells import scalars_as_text
 from zo_precond.finetune.data.rows import each_block
-from zo_precond.finetune.outputs import files
+from zo_precond.finetune.outputs import ledger
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.records import Identity
 from zo_precond.settings.errors import UserError, shorten
@@ -48,7 +48,7 @@ def write_identity(
         "output_dir": config.output_dir,
         "base": base,
     }
-    files.write_json(folder.identity, identity)
+    ledger.write_json(folder.identity, identity)
 
 
 def has_same_limits(folder: RunFolder, config: RunConfig) -> bool:

@@ -7,7 +7,6 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.saved_model import follow_umask
 from zo_precond.settings.loader import dump_yaml
 from zo_precond.settings.overrides import get_value, set_value
@@ -41,7 +40,7 @@ def write_model_card(folder: Path, config: RunConfig, summary: dict[str, Any]) -
         "The model expects its input in the form that `task` describes.",
         _block(dump_yaml(_settings(config))),
     ]
-    files.write_text(folder / CARD, "\n\n".join(parts) + "\n")
+    (folder / CARD).write_text("\n\n".join(parts) + "\n", encoding="utf-8")
     follow_umask(folder)
 
 
@@ -58,7 +57,7 @@ def write_merged_card(folder: Path, adapter: Path, base: str) -> None:
     # Another program's card may name the user's folders.
     if ours := re.fullmatch(r"---\n.*?\n- zo-precond\n.*?---\n(.*)", text, re.DOTALL):
         parts += ["The adapter's own card follows.", ours[1].strip()]
-    files.write_text(folder / CARD, "\n\n".join(parts) + "\n")
+    (folder / CARD).write_text("\n\n".join(parts) + "\n", encoding="utf-8")
     follow_umask(folder)
 
 

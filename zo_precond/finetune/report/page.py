@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from zo_precond.finetune.outputs import files
+from zo_precond.finetune.outputs import ledger
 from zo_precond.finetune.outputs.figures import objective_first, objective_value, verdict
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.progress import describe_duration
@@ -43,7 +43,7 @@ def write_report(output_dir: str | os.PathLike[str]) -> Path:
         tensors=_tensors(results),
         frame=chart,
     )
-    files.write_text(folder.report, page)
+    ledger.write_text(folder.report, page)
     return folder.report
 
 

@@ -1,12 +1,13 @@
 """The end of a run: its model, its summary and its report."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from zo_precond import ZOPrecondOptimizer
-from zo_precond.finetune.outputs import checkpoints, files, saved_model
+from zo_precond.finetune.outputs import checkpoints, files, ledger, saved_model
 from zo_precond.finetune.outputs.figures import objective_first
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.inspection import Inspection
@@ -35,6 +36,15 @@ def finish(loop: Loop) -> dict[str, Any]:
     is_flat = stopped_flat(job, loop.optimizer)
     with loop.watch.during("evaluation"):
         flat_samples = write_samples(job) if is_flat else []
+    objective = job.task.metric
+    outcome = {
+        "initial": objective_first(state.initial, objective),
+        "final": objective_first(final, objective),
+        "last": objective_first(state.latest, objective),
+        "steps": state.step,
+        "saved_step": saved_step,
+        "forward_passes": loop.optimizer.forward_passes,
+    }
 
     with loop.watch.during("saving"):
         if saved_step != state.step:
@@ -42,7 +52,7 @@ def finish(loop: Loop) -> dict[str, Any]:
             checkpoints.load_weights(folder.checkpoint(saved_step), job.loaded.trainable())
         with files.writing(folder.step_log):
             loop.step_log.seal(saved_step)
-        model_files = save_model(job, folder.model)
+        save_model(job, ledger.replacing(folder.model), outcome)
 
     with loop.watch.during("evaluation"):
         inspection = {
@@ -52,20 +62,15 @@ def finish(loop: Loop) -> dict[str, Any]:
             "confusion": count_confusions(job),
         }
 
-    seconds, objective = loop.watch.read(), job.task.metric
+    seconds = loop.watch.read()
     summary: dict[str, Any] = {
         "version": Summary.VERSION,
         "objective": objective,
         "metric": loop.metric,
-        "initial": objective_first(state.initial, objective),
-        "final": objective_first(final, objective),
-        "last": objective_first(state.latest, objective),
-        "steps": state.step,
-        "saved_step": saved_step,
+        **outcome,
         "stopped_early": ended_early,
         "flat_steps": MOST_FLAT_STEPS if is_flat else 0,
         "flat_samples": flat_samples,
-        "forward_passes": loop.optimizer.forward_passes,
         "curvature_passes": loop.optimizer.curvature_passes,
         "tokens": state.tokens,
         "seconds": sum(seconds.values()),
@@ -73,7 +78,7 @@ def finish(loop: Loop) -> dict[str, Any]:
         **_peak_memory(job, state.peak_memory_bytes),
         "processes": job.processes.count,
         "model": str(folder.model),
-        "model_files": model_files,
+        "model_files": job.processes.on_main(saved_model.list_files, folder.model),
     }
     group = loop.optimizer.param_groups[0]
     lr = group.get("initial_lr", group["lr"])
@@ -89,17 +94,18 @@ def _check_best(folder: RunFolder, step: int) -> None:
         )
 
 
-def save_model(job: Job, path: Path) -> dict[str, str | None]:
+def save_model(job: Job, writing: AbstractContextManager[Path], outcome: dict[str, Any]) -> None:
+    """Save the model and its card into the folder that `writing` yields to the main process."""
     weights = None
     if job.processes.sharded:
         weights = whole_state_dict(job.processes.accelerator, job.loaded.model)
 
-    def write() -> dict[str, str | None]:
-        with files.atomic(path) as scratch:
+    def write() -> None:
+        with writing as scratch:
             job.loaded.save(scratch, state_dict=weights)
-        return saved_model.list_files(path)
+            write_model_card(scratch, job.config, outcome)
 
-    return job.processes.on_main(write)
+    job.processes.on_main(write)
 
 
 def _peak_memory(job: Job, earlier: int) -> dict[str, int]:
@@ -123,11 +129,9 @@ def _write_results(
             {"name": name, "size": p.numel(), "trace": trace, "trained": id(p) in moved}
             for (name, p), trace in traces
         ]
-        files.write_json(folder.curvature, {"version": Curvature.VERSION, "tensors": tensors})
-    files.write_json(folder.inspection, inspection)
-    with files.writing(folder.model):
-        write_model_card(folder.model, loop.job.config, summary)
-    files.write_json(folder.summary, summary)
+        ledger.write_json(folder.curvature, {"version": Curvature.VERSION, "tensors": tensors})
+    ledger.write_json(folder.inspection, inspection)
+    ledger.write_json(folder.summary, summary)
     with files.writing(folder.report):
         write_report(folder.path)
     return summary

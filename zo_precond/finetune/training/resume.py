@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from zo_precond.finetune.config import dump_config
-from zo_precond.finetune.outputs import checkpoints, files, identity, saved_model
+from zo_precond.finetune.outputs import checkpoints, identity, ledger, logs, saved_model
 from zo_precond.finetune.outputs.folder import STEP_LOG, RunFolder
 from zo_precond.finetune.outputs.records import DamagedError
 from zo_precond.finetune.report import write_report
@@ -82,11 +82,16 @@ def prepare_folder(job: Job, folder: RunFolder, rows: dict[str, str], step: int)
     if step:
         if fault := describe_log_fault(folder):
             processes.say(f"{fault} The log is restored from the checkpoint.")
-        checkpoints.restore_logs(folder, step)
+        logs.restore(folder, step)
         processes.say(f"Resuming from {folder.checkpoint(step)}.")
-    elif aside := folder.clear_for_start():
-        processes.say(f"An earlier attempt left no checkpoint to resume. Its files are in {aside}.")
-    files.write_text(folder.config, dump_config(config))
+    else:
+        if folder.checkpoint(0).exists():
+            checkpoints.discard(folder.checkpoint(0))
+        if aside := logs.clear(folder):
+            processes.say(
+                f"An earlier attempt left no checkpoint to resume. Its files are in {aside}."
+            )
+    ledger.write_text(folder.config, dump_config(config))
 
 
 def describe_log_fault(folder: RunFolder) -> str | None:

@@ -69,7 +69,9 @@ def init(
     command = f"zo-precond train {shlex.quote(str(path))}"
     with files.writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-    files.write_text(path, draft.to_yaml(f"Written by `zo-precond init`. Run it with: {command}"))
+    text = draft.to_yaml(f"Written by `zo-precond init`. Run it with: {command}")
+    with files.atomic(path) if overwrite else files.creating(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
     return (
         f"{_account(roles, model, writer.labels)}\n\nWrote {path}. Train with: {command}\n"
         "Add --dry-run to see the time and memory beforehand."
