@@ -16,11 +16,16 @@ def network(dtype=torch.float32, *middle):
     return model, lambda: nn.functional.cross_entropy(model(inputs).float(), labels)
 
 
-def narrow_network():
-    """A regression with 17 weights, whose data needs no random stream."""
+def narrow_rows():
+    """A regression with 17 weights and a loss for each row. Its data needs no random stream."""
     model = nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Linear(4, 1)).double()
     inputs = torch.arange(40.0, dtype=torch.float64).sin().view(20, 2)
-    return model, lambda: (model(inputs)[:, 0] - inputs.prod(1)).square().mean()
+    return model, lambda: (model(inputs)[:, 0] - inputs.prod(1)).square()
+
+
+def narrow_network():
+    model, losses = narrow_rows()
+    return model, lambda: losses().mean()
 
 
 def bits(model):

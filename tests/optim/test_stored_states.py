@@ -5,12 +5,15 @@ from pathlib import Path
 
 import pytest
 import torch
-from small_problems import flat, narrow_network, train
+from small_problems import flat, narrow_network, narrow_rows, train
 from torch import nn
 
 from zo_precond import MeZO, ZOPrecondOptimizer
+from zo_precond.finetune.outputs import plain_state
 
-STORED = json.loads((Path(__file__).parent.parent / "fixtures/states_1.json").read_text())
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+STORED = json.loads((FIXTURES / "states_1.json").read_text())
+OF_ROWS = json.loads((FIXTURES / "states_2.json").read_text())
 
 
 def state_dict_of(name):
@@ -30,6 +33,24 @@ def test_a_state_of_format_1_takes_the_step_that_its_release_took(name):
     before = optimizer.step(closure)
     assert flat(model.parameters()).tolist() == pytest.approx(record["next"], abs=1e-8)
     assert train(optimizer, closure, 30)[-1] < before
+
+
+@pytest.mark.parametrize("name", OF_ROWS)
+def test_a_state_of_format_2_that_probed_rows_goes_on_learning(name):
+    record, (model, closure) = OF_ROWS[name], narrow_rows()
+    weights = torch.tensor(record["weights"], dtype=torch.float64)
+    nn.utils.vector_to_parameters(weights, model.parameters())
+    tensors = {
+        key: torch.tensor(values, dtype=getattr(torch, dtype.removeprefix("torch.")))
+        for key, (dtype, values) in record["tensors"].items()
+    }
+    optimizer = ZOPrecondOptimizer(model.parameters(), lr=1.0)
+    optimizer.load_state_dict(plain_state.restore(record["state_dict"], tensors))
+    assert optimizer.probes_rows
+    assert optimizer.forward_passes == record["forward_passes"]
+    assert optimizer.param_groups[0]["lr"] == 0.12
+    losses = train(optimizer, closure, 30)
+    assert losses[-1] < losses[0]
 
 
 def test_the_state_of_another_model_is_refused_and_nothing_changes():

@@ -1,0 +1,96 @@
+"""What a release stored must open for ever. tests/fixtures/make.py wrote it.
+
+Probing rows gives other bits on another processor or release, so its hashes are not held.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from safetensors.torch import load_file
+from tiny_runs import ROOT, metrics_of, same_bits, snapshot, summary_of, weights_of
+
+from zo_precond.cli import main
+from zo_precond.optim.steplog.records import read_log
+
+OF_WEIGHTS = ["format_1", "format_1_chat", "format_1_text"]
+OF_ROWS = ["format_2", "format_2_lora", "format_2_reward"]
+FINISHED = ["format_1_text", "format_2_lora"]
+RUN = Path("run")
+
+
+@pytest.fixture
+def enter(tmp_path, monkeypatch):
+    """Work in a copy of a fixture, whose paths are relative."""
+    fixtures = shutil.copytree(ROOT / "tests/fixtures", tmp_path / "fixtures")
+    return lambda name: monkeypatch.chdir(fixtures / name)
+
+
+def newest_checkpoint():
+    return max(RUN.glob("checkpoint-*"))
+
+
+def predictions(name):
+    rows = "chats.jsonl" if name == "format_1_chat" else "../format_1/validation.jsonl"
+    assert main(["predict", "run", "--input", rows, "--output", "out.jsonl"]) == 0
+    found = [json.loads(line)["prediction"] for line in Path("out.jsonl").read_text().splitlines()]
+    assert len(found) == len(Path(rows).read_text().splitlines())
+    return found
+
+
+@pytest.mark.parametrize("name", OF_WEIGHTS)
+def test_the_step_log_replays_to_the_stored_weights(enter, name):
+    enter(name)
+    assert main(["replay", "run", "--output", "replayed"]) == 0
+    saved = load_file(newest_checkpoint() / "weights.safetensors")
+    saved = {key.replace(".default", ""): tensor for key, tensor in saved.items()}
+    assert all(tensor.equal(saved[key]) for key, tensor in weights_of("replayed").items())
+
+
+@pytest.mark.parametrize("name", OF_WEIGHTS + OF_ROWS)
+def test_the_run_reports_resumes_and_predicts(enter, capsys, name):
+    enter(name)
+    assert main(["report", "run"]) == 0
+    checkpoint = newest_checkpoint()
+    earlier, saved = metrics_of(checkpoint), load_file(checkpoint / "weights.safetensors")
+
+    assert main(["train", "run/config.yaml", "train.steps=9"]) == 0
+    assert f"Resuming from {checkpoint}" in capsys.readouterr().err
+    rows = metrics_of(RUN)
+    assert rows[: len(earlier)] == earlier
+    assert [row["step"] for row in rows] == [*range(10), 9]
+    assert rows[len(earlier)]["forward_passes"] > earlier[-1]["forward_passes"]
+    now = load_file(RUN / "checkpoint-9/weights.safetensors")
+    assert now.keys() == saved.keys()
+    assert any(not now[key].equal(saved[key]) for key in saved)
+    log = read_log(RUN / "steps.zolog")
+    assert (log.probes_rows, max(log.seals)) == (name in OF_ROWS, 9)
+    summary = summary_of(RUN)
+    figure = f"{summary['final'][summary['objective']]:.4f}"
+    assert figure in (RUN / "report.html").read_text(encoding="utf-8")
+    assert all(isinstance(text, str) for text in predictions(name))
+    if name in OF_WEIGHTS:
+        assert main(["replay", "run", "--output", "replayed"]) == 0
+        assert same_bits("replayed", "run/model")
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_finished_run_stands_and_gives_its_figures(enter, capsys, name):
+    enter(name)
+    before = snapshot(RUN)
+    assert main(["train", "run/config.yaml"]) == 0
+    assert "has finished" in capsys.readouterr().err
+    assert main(["evaluate", "run"]) == 0
+    assert json.loads(capsys.readouterr().out) == pytest.approx(summary_of(RUN)["final"], rel=1e-4)
+    assert any(predictions(name))
+    assert snapshot(RUN) == before
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_extending_keeps_a_model_whose_card_may_have_been_edited(enter, name):
+    enter(name)
+    (RUN / "model/README.md").write_text("my own card")
+    model = snapshot(RUN / "model")
+    assert main(["train", "run/config.yaml", "train.steps=9"]) == 0
+    assert snapshot(RUN / "kept-model") == model
