@@ -2,22 +2,24 @@
 
 import codecs
 import io
-import re
+from collections import Counter
 from collections.abc import Iterator
+from functools import partial
+from itertools import filterfalse, islice
 from pathlib import Path
 from typing import IO
+
+import chardet
 
 from zo_precond.finetune.data.compression import open_bytes
 from zo_precond.finetune.data.request import Request
 from zo_precond.settings.encoding import marked_encoding
 from zo_precond.settings.errors import shorten
 
-_CHUNK = 1 << 18
-_UNDECODED = re.compile("[\udc80-\udcff]")
-_DECODED = re.compile("[^\0-\x7f\udc80-\udcff]")
-# Western text has accents one or two at a time; other scripts fill whole words with such bytes.
-_NOT_WESTERN = re.compile("[\udc80-\udcff]{3,}")
-_NOT_IN_CP1252 = re.compile("[\udc81\udc8d\udc8f\udc90\udc9d]")
+_CHUNK = 1 << 16
+_EAST_ASIAN = ("cp932", "cp949", "cp950", "gb18030")
+_ALPHABETIC = ("cp850", "cp874", "iso8859-2", "koi8-r", "mac-roman")
+_CODE_PAGES = (*_EAST_ASIAN, *_ALPHABETIC, *(f"cp{number}" for number in range(1250, 1258)))
 
 
 class TextFile:
@@ -26,7 +28,17 @@ class TextFile:
     def __init__(self, path: Path, request: Request) -> None:
         request.unit = "line"
         self.path, self.request = path, request
-        self.encoding = self._detect()
+        head = next(self._chunks(), b"")[:4096]
+        marked = marked_encoding(head)
+        if not (marked or request.options.encoding) and head.count(0) > len(head) / 4:
+            raise request.error(None, "this is not a text file. Save it as CSV in UTF-8.")
+        self.encoding = marked or "utf-8"
+        if (line := self._first_bad_line()) and not marked:
+            self.encoding = request.options.encoding or self._code_page(line)
+            line = self._first_bad_line()
+        if line:
+            name = self.encoding.removesuffix("-sig").upper()
+            raise request.error(line, f"the text is not valid {name}. Save the file as UTF-8.")
 
     def open(self) -> IO[str]:
         """The text, with every kind of line end as a newline."""
@@ -36,66 +48,58 @@ class TextFile:
         """The lines with their ends. One past the limit is refused before it is read whole."""
         limit = self.request.options.max_row_length
         with self.open() as file:
-            for number, line in enumerate(iter(lambda: file.readline(limit + 1), ""), 1):
+            for number, line in enumerate(iter(partial(file.readline, limit + 1), ""), 1):
                 if len(line) > limit and line[-1] != "\n":
                     raise self.request.too_long(number)
                 yield line.lstrip("\ufeff")  # files joined with `cat` keep their marks
 
-    def _detect(self) -> str:
+    def _chunks(self) -> Iterator[bytes]:
         with open_bytes(self.path) as file:
-            head = file.read(4096)
-        marked = marked_encoding(head)
-        if not (marked or self.request.options.encoding) and head.count(0) > len(head) / 4:
-            raise self.request.error(None, "this is not a text file. Save it as CSV in UTF-8.")
-        line = self._first_bad_line(marked or "utf-8")
-        if line is None:
-            return marked or "utf-8"
-        encoding = marked or self.request.options.encoding
-        if encoding is None:
-            return self._guess_code_page(line)
-        if (line := self._first_bad_line(encoding)) is not None:
-            name = encoding.removesuffix("-sig").upper()
-            raise self.request.error(line, f"the text is not valid {name}. Save the file as UTF-8.")
-        return encoding
+            while chunk := file.read(_CHUNK):
+                yield chunk + file.readline(_CHUNK)
 
-    def _first_bad_line(self, encoding: str) -> int | None:
+    def _first_bad_line(self) -> int | None:
         line = 1
         try:
-            for text in self._chunks(encoding, "strict"):
+            for text in codecs.iterdecode(self._chunks(), self.encoding):
                 line += text.count("\n")
         except UnicodeDecodeError as error:
-            return line + error.object[: error.start].decode(encoding, "ignore").count("\n")
+            return line + error.object[: error.start].decode(self.encoding, "ignore").count("\n")
         except UnicodeError:
             return line
         return None
 
-    def _guess_code_page(self, line: int) -> str:
-        stray = valid = foreign = 0
-        impossible, sample = False, ""
-        for text in self._chunks("utf-8", "surrogateescape"):
-            stray += len(_UNDECODED.findall(text))
-            valid += len(_DECODED.findall(text))
-            foreign += sum(map(len, _NOT_WESTERN.findall(text)))
-            impossible = impossible or bool(_NOT_IN_CP1252.search(text))
-            if not sample and (match := _UNDECODED.search(text)):
-                sample = text[max(0, match.start() - 12) : match.end() + 12]
-        if valid > stray / 2:
-            raise self.request.error(
-                line, "UTF-8 is mixed with another encoding here. Retype the line's accents."
-            )
-        if impossible or foreign > stray / 3 or self._first_bad_line("cp1252"):
+    def _passages(self) -> Iterator[bytes]:
+        """Those that are not plain ASCII, which would drown out the signs of a code page."""
+        for chunk in self._chunks():
+            yield from filterfalse(bytes.isascii, chunk.replace(b'"', b"\n").splitlines())
+
+    def _code_page(self, line: int) -> str:
+        sample = b"\n".join(dict.fromkeys(islice(self._passages(), 1000)))
+        readings: dict[str, tuple[float, str]] = {}
+        for guess in chardet.detect_all(
+            sample, ignore_threshold=True, include_encodings=_CODE_PAGES, compat_names=False
+        ):
+            name = guess["encoding"] or "cp1252"
+            readings.setdefault(sample.decode(name, "replace"), (guess["confidence"], name))
+        (best, name), (second, _), *_ = *readings.values(), (0, "")
+        is_utf_8 = Counter(
+            text.decode(errors="ignore").encode() == text for text in self._passages()
+        )
+        # A few characters of two bytes each may spell UTF-8 by chance.
+        if is_utf_8[True] > (is_utf_8.total() / 10 if name in _EAST_ASIAN else 0):
+            problem = "UTF-8 is mixed with another encoding here. Retype the line's accents"
+            raise self.request.error(line, f"{problem}, or set data.encoding.")
+        # A few accents fit many code pages about as well, and this one is much the commonest.
+        if readings.get(sample.decode("cp1252", "replace"), (0, ""))[0] >= 0.85 * best:
+            name = "cp1252"
+        elif best < max(0.1, 1.05 * second) or sum(byte > 127 for byte in sample) < 8:
             raise self.request.error(
                 line,
-                "the text is neither UTF-8 nor Windows-1252. Save the file as UTF-8, or name its "
-                "encoding, as in data.encoding=cp1251 (or shift_jis, gb18030, cp949, …).",
+                "the text is not UTF-8, and its code page is unclear. Save the file as UTF-8, or "
+                f"set data.encoding to its code page, such as {name} or cp1252.",
             )
-        shown = shorten(sample.encode("utf-8", "surrogateescape").decode("cp1252"))
-        self.request.notes.append(
-            f'not UTF-8, so read as Windows-1252 (line {line}: "{shown}"); '
-            "set data.encoding if that looks wrong"
-        )
-        return "cp1252"
-
-    def _chunks(self, encoding: str, errors: str) -> Iterator[str]:
-        with open_bytes(self.path) as file:
-            yield from codecs.iterdecode(iter(lambda: file.read(_CHUNK), b""), encoding, errors)
+        shown = shorten(sample.decode(name, "replace").partition("\n")[0])
+        note = f'not UTF-8, so read as {name} ("{shown}"); set data.encoding if that looks wrong'
+        self.request.notes.append(note)
+        return name
