@@ -16,6 +16,7 @@ import pytest
 from zo_precond.finetune.config import load_config
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.data import hub, load_rows, load_splits, reader
+from zo_precond.finetune.data.survey import survey
 from zo_precond.finetune.training.job import load_data
 from zo_precond.settings.errors import UserError
 
@@ -188,6 +189,21 @@ def test_a_class_label_is_its_name_if_the_task_says_so(source):
     rows.to_parquet("a.parquet")
     assert read(source, labels={"label": ["Pos", "Neg"]})[0] == [("a", "pos"), ("b", "neg")]
     assert read(source, labels={"label": ["0", "1"]})[0] == [("a", "1"), ("b", "0")]
+
+
+@pytest.mark.parametrize("source", ["saved", "a.parquet"])
+@pytest.mark.parametrize("limit", [None, 2])
+def test_minus_one_in_a_class_label_is_no_label(source, limit):
+    rows = datasets.Dataset.from_dict({"text": [*"abcdefgh"], "label": [1, *[-1] * 6, 0]})
+    rows = rows.cast_column("label", datasets.ClassLabel(names=["neg", "pos"]))
+    rows.save_to_disk("saved")
+    rows.to_parquet("a.parquet")
+    labelled = read(source, labels={"label": ["neg", "pos"]}, max_train_rows=limit)[0]
+    assert labelled == [("a", "pos"), ("h", "neg")]
+    assert len(read(source, labels={"label": ["-1", "0", "1"]})[0]) == 8
+    assert len(load_rows(source, ["text"], DataConfig(), ["label"])) == 8
+    surveyed = survey(DataConfig(train=source)).sample
+    assert [row["label"] for row in surveyed] == ["pos", *[None] * 6, "neg"]
 
 
 @pytest.fixture

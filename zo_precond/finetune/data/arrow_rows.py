@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from zo_precond.finetune.data.labels import canonical_label
 from zo_precond.finetune.data.request import Request, Rows
 
 _BATCH_ROWS = 1024
+_NO_LABEL = -1
 
 
 def read_parquet(path: Path, request: Request) -> Rows:
@@ -55,11 +56,14 @@ def find_usable_rows(dataset: Any, request: Request) -> np.ndarray:
     """The indices of the rows that reading would not skip, found without decoding any."""
     names = _source_names(dataset.column_names, request)
     usable = []
+    marked = _marks_unlabelled(dataset.features.arrow_schema, names, request)
     for table in dataset.with_format("arrow").select_columns(_present(names)).iter(1 << 16):
         skipped = np.all([_is_empty(column, trim=False) for column in table.columns], axis=0)
         if request.options.incomplete_rows == "skip":
             for name in names[: len(request.required)]:
                 skipped |= _is_empty(table[name], trim=True)
+        for name in marked:
+            skipped |= pc.equal(table[name], _NO_LABEL).fill_null(False).to_numpy()
         usable.append(~skipped)
     return np.flatnonzero(np.concatenate(usable or [[]]))
 
@@ -101,14 +105,14 @@ def _names_in_use(schema: Any, name: str | None, labels: Iterable[str]) -> dict[
     return names if len(by_name) > len(by_number) else {}
 
 
-def _survey(batch: dict[str, Any], schema: Any, request: Request, places: Iterator[int]) -> Rows:
-    classes = {name: _class_names(schema, name) for name in batch}
-    for cells in zip(*batch.values(), strict=True):
-        request.record = {
-            name: classes[name].get(cell, cell) if classes[name] else cell
-            for name, cell in zip(batch, cells, strict=True)
-        }
-        yield next(places), []
+def _marks_unlabelled(schema: Any, names: list[str | None], request: Request) -> list[Any]:
+    """The `ClassLabel` columns that the task learns, unless it has made a class of their -1."""
+    return [
+        name
+        for column, name in zip(request.required, names, strict=False)
+        if column in request.labels and (classes := _class_names(schema, name))
+        if "-1" not in request.labels[column] or "-1" in classes.values()
+    ]
 
 
 def _rows(
@@ -121,21 +125,25 @@ def _rows(
     for batch in batches:
         absent = [None] * len(next(iter(batch.values())))
         if request.is_survey:
-            yield from _survey(batch, schema, request, numbers)
-            continue
-        columns = []
-        for column, name in zip(request.columns, _source_names(list(batch), request), strict=True):
+            for key, cells in batch.items():
+                if classes := _class_names(schema, key):
+                    batch[key] = list(map(classes.get, cells))
+        columns, names = [], _source_names(list(batch), request)
+        marked = [batch[name] for name in _marks_unlabelled(schema, names, request)]
+        for column, name in zip(request.columns, names, strict=True):
             cells = absent if name is None else batch[name]
             if column in request.labels and (
                 classes := _names_in_use(schema, name, request.labels[column])
             ):
                 cells = [classes.get(cell, cell) for cell in cells]
             columns.append(cells)
-        for index, values in enumerate(zip(*columns, strict=True)):
+        for index, (_, *values) in enumerate(zip(absent, *columns, strict=True)):
             place = next(numbers)
-            if not any(values) and all(value in (None, "") for value in values):
+            if values and not any(values) and all(value in (None, "") for value in values):
                 request.skip("blank row(s)", place)
-                continue
-            if request.keeps_records:
-                request.record = {name: cells[index] for name, cells in batch.items()}
-            yield place, list(values)
+            elif marked and marked[0][index] == _NO_LABEL:
+                request.skip("unlabelled row(s)", place)
+            else:
+                if request.keeps_records:
+                    request.record = {name: cells[index] for name, cells in batch.items()}
+                yield place, values

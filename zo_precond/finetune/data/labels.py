@@ -6,6 +6,7 @@ from decimal import Decimal
 from functools import lru_cache
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,2})?")
+_SAVED_NUMBER = re.compile(r"[-+]?(0|[1-9][0-9]*)(\.0+|(\.[0-9]+)?e[-+][0-9]{2})?")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\u2060\ufeff"))
 
 
@@ -15,7 +16,7 @@ def fold(text: str) -> str:
 
 
 def canonical_label(value: object) -> str:
-    """One spelling for all the ways to write a label.
+    """One spelling for the ways in which programs save a label. Codes such as 01 and 1.10 stay.
 
     >>> {canonical_label(value) for value in (1, 1.0, "1", " 1 ", "1.00E+00")}
     {'1'}
@@ -23,12 +24,13 @@ def canonical_label(value: object) -> str:
     return _canonical(str(value))
 
 
+def label_number(label: str) -> Decimal | None:
+    """The number that a canonical label spells, if any."""
+    return Decimal(label) if _NUMBER.fullmatch(label) else None
+
+
 @lru_cache(maxsize=4096)
 def _canonical(text: str) -> str:
     text = fold(text)
-    if not _NUMBER.fullmatch(text):
-        return text
-    digits = f"{Decimal(text):f}"
-    if "." in digits:
-        digits = digits.rstrip("0").rstrip(".")
-    return "0" if digits == "-0" else digits
+    is_whole = _SAVED_NUMBER.fullmatch(text) and Decimal(text) == Decimal(text).to_integral()
+    return f"{Decimal(text).to_integral() or Decimal(0):f}" if is_whole else text

@@ -11,7 +11,7 @@ from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.template import Template, cell_text
 from zo_precond.finetune.data.cells import as_text, nested
 from zo_precond.finetune.data.conversations import read_conversation
-from zo_precond.finetune.data.labels import canonical_label
+from zo_precond.finetune.data.labels import canonical_label, label_number
 from zo_precond.finetune.data.reader import RECORD
 from zo_precond.finetune.data.row_error import RowError
 from zo_precond.settings.errors import UserError, shorten, suggest
@@ -28,6 +28,7 @@ class Labels:
         self.names = list(names)
         self._key = key
         self._indices: dict[str, int] = {}
+        self._spellings: dict[object, str] = {}
         for index, name in enumerate(self.names):
             first = self._indices.setdefault(canonical_label(name), index)
             if first != index:
@@ -56,7 +57,12 @@ class Labels:
         return cls(config.labels[:choices] or [str(n) for n in range(choices)], "task.labels")
 
     def index(self, label: Any) -> int:
-        index = self._indices.get(canonical_label(label))
+        spelling = canonical_label(label)
+        index = self._indices.get(spelling)
+        if index is None and (number := label_number(spelling)) is not None:
+            # A spreadsheet saves the code 01 as 1, and 1.10 as 1.1.
+            equal = {i for name, i in self._indices.items() if label_number(name) == number}
+            index = equal.pop() if len(equal) == 1 else None
         if index is None:
             known = ", ".join(shorten(name) for name in self.names[:30])
             raise RowError(
@@ -64,6 +70,18 @@ class Labels:
                 f"Add it to {self._key}, or correct the row."
             )
         return index
+
+    def check(self, label: Any) -> None:
+        """Refuse an unknown label, or one that would join a code which earlier rows spell apart."""
+        self.index(label)
+        spelling = canonical_label(label)
+        number = label_number(spelling)
+        first = spelling if number is None else self._spellings.setdefault(number, spelling)
+        if first != spelling and not {first, spelling} <= self._indices.keys():
+            raise RowError(
+                f"the labels {first!r} and {spelling!r} both occur. If they differ, list both in "
+                f"{self._key}. If they are the same, join them with task.label_aliases."
+            )
 
 
 def read_choices(config: TaskConfig, row: Row) -> list[tuple[Template, list[str]]]:
@@ -116,7 +134,7 @@ def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> None:
     for number, row in enumerate(each_row(rows), start=1):
         try:
             if labels:
-                labels.index(row[config.label_column])
+                labels.check(row[config.label_column])
             elif config.kind == "multiple_choice":
                 Labels.of(config, len(read_choices(config, row))).index(row[config.label_column])
             elif config.kind == "question_answering":
