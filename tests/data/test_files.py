@@ -126,7 +126,7 @@ REFUSED = {
     "header-only.csv": ("sentence,label\n", "no rows"),
     "zeros.csv": (bytes(5000), "not a text file"),
     "empty.csv": ("", "empty"),
-    "cyrillic.csv": ("sentence,label\nПривет мир,1".encode("cp1251"), "line 2: .*data.encoding"),
+    "cyrillic.csv": ("sentence,label\nДа,1".encode("cp1251"), "line 2: .*data.encoding"),
     "mixed.csv": ("sentence,label\né,1\n".encode() + b"\xe9,0", "line 3: UTF-8 is mixed"),
     "cut.csv": (table().encode("utf-16")[:-1], "not valid UTF-16"),
     "cut.csv.gz": (gzip.compress(table().encode())[:-9], "cannot be read"),
@@ -158,7 +158,7 @@ def test_refusals_name_the_file_the_row_and_the_cause(read, name):
 
 def test_options_settle_what_is_ambiguous(read):
     russian = REFUSED["cyrillic.csv"][0]
-    assert read("a.csv", russian, encoding="cp1251") == [["Привет мир", "1"]]
+    assert read("a.csv", russian, encoding="cp1251") == [["Да", "1"]]
     assert read("a.csv", table(), encoding="cp1251") == ROWS
     assert read("a.dat", table(delimiter=":"), format="csv", delimiter=":") == ROWS
     assert read("a.csv", 'sentence,label\n"b,0', quoting=False) == [['"b', "0"]]
@@ -192,7 +192,7 @@ def test_what_is_left_out_is_counted(read, caplog):
     assert read("a.csv", content, incomplete_rows="skip") == [["café", "1"], ["c", "0"]]
     for remark in (
         "read 2 rows",
-        "read as Windows-1252",
+        "read as cp1252",
         "1 line above the header (line 1)",
         "2 blank rows (first at line 4)",
         "1 row with no 'label' (line 6)",
@@ -279,4 +279,5 @@ def test_canonical_label():
     assert canonical_label(" Very\xa0 GOOD ") == canonical_label("very good")
     assert canonical_label(True) == canonical_label("TRUE")
     distinct = ["1", "10", "100", "1.5", "-1", "0", "nan", "1e999999", "9" * 40, "9" * 39 + "8"]
+    distinct += ["01", "001", "01.0", "1.1", "1.10", "1e1", "1000", "1E3"]
     assert len(set(map(canonical_label, distinct))) == len(distinct)

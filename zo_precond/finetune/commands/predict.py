@@ -36,7 +36,7 @@ def predict(
     `overrides` are those in `config` that were given for this command, and so for `source`.
     """
     path = Path(output).expanduser()
-    _check_output(path)
+    _check_output(path, Path(source))
     task, rows, records = load_input(config, source, overrides)
     config = config.model_copy(update={"task": task})
 
@@ -68,8 +68,9 @@ def predict_one(config: RunConfig, texts: Sequence[str]) -> Row:
     return result
 
 
-def _check_output(path: Path) -> None:
-    if path.suffix.lower() not in WRITERS:
+def _check_output(path: Path, source: Path) -> None:
+    suffix = path.suffix.lower()
+    if suffix not in WRITERS or suffix == ".xlsm" != source.suffix.lower():
         raise UserError(f"The output {str(path)!r} must end in .csv, .jsonl or .xlsx.")
     if path.exists():
         raise UserError(f"The output {str(path)!r} exists. Remove it, or choose another name.")

@@ -4,12 +4,14 @@ import csv
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import groupby, islice
+from operator import countOf
 from typing import Any, NamedTuple
 
 from zo_precond.finetune.data.decoding import TextFile
+from zo_precond.finetune.data.headers import HEADER_SEARCH_ROWS, choose_header
 from zo_precond.finetune.data.request import Request, Rows
-from zo_precond.finetune.data.tables import HEADER_SEARCH_ROWS, PADDING, choose_header, table_rows
+from zo_precond.finetune.data.tables import PADDING, table_rows
 
 _DELIMITERS = "\t,;|"
 _NO_DELIMITER = "\x1f"
@@ -89,15 +91,22 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
     limit = request.options.max_row_length
     start, length = header.last_line + 1, 0
     text: list[str] = []
+    blank = header.delimiter + "\n"
 
     def lines() -> Iterator[str]:
-        nonlocal length
-        for line in islice(file.lines(), header.last_line, None):
-            length += len(line)
-            if length > limit + 1:
-                raise request.too_long(start, "Is a closing quote missing?")
-            text.append(line)
-            yield line
+        nonlocal start, length
+        # Excel exports every row that has a format, so a million blank ones are skipped at once.
+        for line, run in groupby(islice(file.lines(), header.last_line, None)):
+            if not text and not line.lstrip(blank):
+                request.skip("blank row(s)", start, count := countOf(run, line))
+                start += count
+                continue
+            for _ in run:
+                length += len(line)
+                if length > limit + 1:
+                    raise request.too_long(start, "Is a closing quote missing?")
+                text.append(line)
+                yield line
 
     quoting = request.options.quoting
     if quoting is None:
@@ -115,8 +124,8 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
                 start,
                 _with_spaces(cells, text, reader.dialect) if request.keeps_records else cells,
             )
+            start, length = start + len(text), 0
             text.clear()
-            start, length = header.last_line + reader.line_num + 1, 0
     except csv.Error:
         raise request.error(
             start,
@@ -127,6 +136,8 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
 
 def _with_spaces(cells: list[str], lines: list[str], dialect: Any) -> list[str]:
     """`cells` with their leading spaces, unless those are only the gap before a quote."""
+    if not lines[0].startswith(" ") and f"{dialect.delimiter} " not in "".join(lines):
+        return cells
     spaced = next(csv.reader(lines, dialect, skipinitialspace=False, strict=False), [])
     is_same = [cell.lstrip(" ") for cell in spaced] == [cell.lstrip(" ") for cell in cells]
     return spaced if is_same else cells

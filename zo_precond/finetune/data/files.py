@@ -13,6 +13,7 @@ from zo_precond.finetune.data.delimited import read_delimited
 from zo_precond.finetune.data.json_rows import read_json
 from zo_precond.finetune.data.plain_text import read_text
 from zo_precond.finetune.data.request import MissingColumnError, Request, Rows
+from zo_precond.finetune.data.workbook import read_workbook
 
 _BY_EXTENSION = {
     ".csv": "csv",
@@ -71,8 +72,6 @@ def _read(path: Path, request: Request) -> Rows:
     if kind == "arrow":
         return read_arrow(seekable(path), request)
     if kind == "xlsx":
-        from zo_precond.finetune.data.workbook import read_workbook  # openpyxl is slow to import
-
         return read_workbook(seekable(path), request)
     file = TextFile(path, request)
     if kind in ("json", "jsonl"):

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.config.data import DataConfig
@@ -17,17 +17,9 @@ from zo_precond.finetune.data.compression import extension
 from zo_precond.finetune.data.reader import RECORD, Reader
 from zo_precond.finetune.data.rows import each_row
 from zo_precond.finetune.data.store import write_rows
+from zo_precond.finetune.data.workbook import Table, find_table
 from zo_precond.settings.errors import UserError
 from zo_precond.settings.overrides import parse_override
-
-
-class Sheet(NamedTuple):
-    """Where rows lie in a workbook."""
-
-    path: Path
-    title: str
-    header_row: int
-    rows: list[int]
 
 
 @dataclass(frozen=True)
@@ -45,16 +37,11 @@ class Records:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def sheet(self) -> Sheet | None:
+    def table(self) -> Table | None:
         """Where the rows lie, if they are from one workbook."""
-        if self.source.suffix.lower() not in (".xlsx", ".xlsm") or not zipfile.is_zipfile(
-            self.source
-        ):
-            return None
-        from zo_precond.finetune.data.workbook import locate_table
-
-        title, header = locate_table(self.source, self.reader.request(str(self.source)))
-        return Sheet(self.source, title, header, self.rows.origins.places.tolist())
+        path = self.source
+        is_workbook = path.suffix.lower() in (".xlsx", ".xlsm") and zipfile.is_zipfile(path)
+        return find_table(path, self.reader.request(str(path))) if is_workbook else None
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for row in each_row(self.rows):

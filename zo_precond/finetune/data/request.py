@@ -58,9 +58,9 @@ class Request:
         """The name of the column in a source that has bare texts for rows."""
         return "text" if self.is_survey else self.required[0]
 
-    def skip(self, kind: str, place: int) -> None:
+    def skip(self, kind: str, place: int, rows: int = 1) -> None:
         count, first = self.skipped.get(kind, (0, place))
-        self.skipped[kind] = (count + 1, first)
+        self.skipped[kind] = (count + rows, first)
 
     def remarks(self) -> list[str]:
         """All that the user should know about how the source was read."""
@@ -86,6 +86,7 @@ class Request:
 
     def count_present(self, names: Sequence[str]) -> int:
         """How many of the required columns are among `names`."""
+        names = list(filter(None, names))
         return sum(bool(self._matches(column, names)) for column in self.required)
 
     def find_columns(
@@ -107,9 +108,8 @@ class Request:
         """An exact match wins over one that differs in letter case or spaces."""
         for wanted in (self.options.columns.get(column, column), column):
             exact = [i for i, name in enumerate(names) if name == wanted]
-            if matches := exact or [
-                i for i, name in enumerate(names) if fold(name) == fold(wanted)
-            ]:
+            alike = (i for i, name in enumerate(names) if name and fold(name) == fold(wanted))
+            if matches := exact or list(alike):
                 return matches
         return []
 

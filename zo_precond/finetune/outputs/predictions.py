@@ -2,16 +2,15 @@
 
 import csv
 import json
-import warnings
-from collections.abc import Iterable, Iterator
-from copy import copy
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 from zo_precond.finetune.data.cells import as_text
 from zo_precond.finetune.data.labels import fold
-from zo_precond.finetune.data.new_rows import Records, Sheet
+from zo_precond.finetune.data.new_rows import Records
 from zo_precond.finetune.outputs.spreadsheets import csv_cell, fill_xlsx_cell, xlsx_value
 from zo_precond.settings.errors import UserError
 
@@ -100,37 +99,34 @@ def _write_csv(predictions: Predictions, path: Path) -> None:
             writer.writerow(as_text(c) if isinstance(c, bool) else csv_cell(c) for c in cells)
 
 
-def _write_workbook(predictions: Predictions, path: Path) -> None:
+def _write_workbook(predictions: Predictions, path: Path, *, keeps_macros: bool = False) -> None:
+    # openpyxl is slow to import.
+    from zo_precond.finetune.outputs.workbook_copy import NewColumns, copy_workbook
+
+    records = predictions.records
+    if (table := records.table()) is None:
+        _write_new_workbook(predictions, path)
+        return
+    column = records.reader.request("").find_columns(table.header, None)[0] or 0
+    rows = records.rows.origins.places.tolist()
+    new = NewColumns(table, column + 1, predictions.added, rows, predictions.results())
+    copy_workbook(records.source, path, new, keeps_macros=keeps_macros)
+
+
+def _write_new_workbook(predictions: Predictions, path: Path) -> None:
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
 
-    if place := predictions.records.sheet():
-        workbook = _extend_workbook(predictions, place)
-    else:
-        workbook = openpyxl.Workbook(write_only=True)
-        sheet = workbook.create_sheet("Predictions")
-        for cells in _table(predictions):
-            sheet.append([fill_xlsx_cell(WriteOnlyCell(sheet), cell) for cell in cells])
+    workbook = openpyxl.Workbook(write_only=True)
+    sheet = workbook.create_sheet("Predictions")
+    for cells in _table(predictions):
+        sheet.append([fill_xlsx_cell(WriteOnlyCell(sheet), cell) for cell in cells])
     workbook.save(path)
 
 
-def _extend_workbook(predictions: Predictions, place: Sheet) -> Any:
-    """The user's own workbook, with its types, styles and other sheets, and our columns last."""
-    import openpyxl
-
-    # Formulas become their values: openpyxl can keep only one of the two, and cannot calculate.
-    with place.path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        workbook = openpyxl.load_workbook(file, data_only=True, keep_links=False)
-    sheet = workbook[place.title]
-    filled = (cell.column for row in sheet.iter_rows() for cell in row if cell.value is not None)
-    last = max([*filled, *(merged.max_col for merged in sheet.merged_cells.ranges)])
-    for column, name in enumerate(predictions.added, last + 1):
-        header = fill_xlsx_cell(sheet.cell(place.header_row, column), name)
-        header.font = copy(sheet.cell(place.header_row, last).font)
-    for row, cells in zip(place.rows, predictions.results(), strict=True):
-        for column, cell in enumerate(cells, last + 1):
-            fill_xlsx_cell(sheet.cell(row, column), cell)
-    return workbook
-
-
-WRITERS = {".csv": _write_csv, ".jsonl": _write_json_lines, ".xlsx": _write_workbook}
+WRITERS: dict[str, Callable[[Predictions, Path], None]] = {
+    ".csv": _write_csv,
+    ".jsonl": _write_json_lines,
+    ".xlsx": _write_workbook,
+    ".xlsm": partial(_write_workbook, keeps_macros=True),
+}
