@@ -10,6 +10,7 @@ from plain_scoring import SENTIMENT, Plain
 from zo_precond.finetune.commands import predict as module
 from zo_precond.finetune.commands.predict import predict, predict_one
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.outputs.spreadsheets import csv_cell
 from zo_precond.settings.errors import UserError
 
 TEXTS = ["the film was very very good", "=1+1", 'a;b, 好\n"c"', "@cat", "-1.5", "- dull", "None"]
@@ -50,6 +51,14 @@ def test_a_csv_holds_no_formula(folder_of, source, tmp_path):
     expected = [TEXTS[0], "'=1+1", TEXTS[2], "'@cat", "-1.5", "'- dull", "None"]
     assert [row["text"] for row in rows] == expected
     assert {row["prediction"] for row in rows} <= {"'=no", "'+yes"}
+
+
+def test_a_number_in_any_spelling_is_no_formula():
+    numbers = ["-1,5", "-1,234.50", "-1.234,5", "-1e5", "-1.5E+03", "-.5", "-1\xa0234", "-1'234.5"]
+    numbers += ["-12,34,567", "-5%", "-$5.00", "-5,00 €", " -3", "+2", "-"]
+    assert list(map(csv_cell, numbers)) == numbers
+    texts = ["-1+2", "-1-2", "-E5", "-$A$1", "-1,5+A1", "-1\n=2", "+49 170 5550100", "=1", "\t-1"]
+    assert list(map(csv_cell, texts)) == [f"'{text}" for text in texts]
 
 
 def test_a_language_model_continues_the_text(folder_of, source, tmp_path):

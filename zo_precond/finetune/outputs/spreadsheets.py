@@ -5,7 +5,12 @@ import re
 from typing import Any
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
-_NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
+# In any country's spelling, as an amount or a share. A lone sign stands for a missing number.
+_NUMBER = re.compile(
+    r" *[-+＋－] ?([$€£¥₹] ?)?"
+    r"((\d+|\d{1,3}([.,'’ \xa0\u202f]\d{2,3})*[.,'’ \xa0\u202f]\d{3})([.,]\d*)?|[.,]\d+)?"
+    r"((?<=\d)[eE][-+]?\d+)?([ \xa0\u202f]?[%$€£¥₹])? *"
+)
 # What XML cannot hold, and an underscore that a workbook would take for the start of an escape.
 _NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9a-fA-F]{4}_)")
 _FIRST_ROUNDED = 10**15
