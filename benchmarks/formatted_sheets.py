@@ -71,10 +71,10 @@ def read(path: Path) -> None:
 
 def predict(path: Path) -> None:
     task = {"template": "{sentence}", "label_words": {"0": " bad", "1": " good"}}
-    sections = {"version": 2, "model": {"name": "none"}, "data": {"train": "none"}, "task": task}
+    sections = {"model": {"name": "none"}, "data": {"train": "none"}, "task": task}
     records = load_input(RunConfig.model_validate(sections), path, [])[2]
     results = repeat({"prediction": "1", "probability": 0.5}, len(records))
-    WRITERS[path.suffix](Predictions(records, results, renames_input=False), path.with_stem("out"))
+    WRITERS[path.suffix](Predictions(records, results), path.with_stem("out"))
 
 
 def library_read(path: Path) -> None:

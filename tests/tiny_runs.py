@@ -13,6 +13,8 @@ from safetensors.torch import load_file
 
 ROOT = Path(__file__).parent.parent
 MOODS = [["bad", "awful", "dull", "boring"], ["good", "fine", "fun", "lovely"]]
+# The override for the tests of probing weights, with few passes a step.
+WEIGHTS = "optimizer={probing: weights, N: 1, directions: 2}"
 
 # Importing transformers takes seconds, so a server does it once and each process is its fork.
 PROCESSES = multiprocessing.get_context("forkserver")
@@ -51,7 +53,6 @@ def write_job(folder, **model_settings):
         "model": {"name": "base", "dtype": "float32"},
         "data": {"train": "train.jsonl", "validation": "validation.jsonl"},
         "task": {"template": "{text} It was", "label_words": {0: " terrible", 1: " great"}},
-        "optimizer": {"N": 1, "directions": 2},
         "train": {"steps": 8, "batch_size": 6, "save_every": 3},
     }
     (folder / "config.yaml").write_text(yaml.safe_dump(config))

@@ -50,7 +50,7 @@ PAIRS = {
     "distilgpt2-shakespeare": Pair(
         _GPT,
         "tinyshakespeare",
-        {"kind": "language_modeling"},
+        {"kind": "language_modeling", "end_documents": False},
         10,
         held_out=64,
         batch_size=8,

@@ -253,8 +253,10 @@ def test_a_huge_hub_split_is_streamed_in_part(monkeypatch, rows_read, caplog):
     monkeypatch.setattr(datasets, "load_dataset", from_the_folder)
     monkeypatch.setattr(hub, "_POOL_ROWS", 100)
     data = DataConfig(name="owner/huge", max_train_rows=10)
-    first, second = (load_splits(data, COLUMNS, 0, may_stream=True).train for _ in range(2))
+    first, second = (load_splits(data, COLUMNS, 0).train for _ in range(2))
     assert len(set(first["text"])) == 10
     assert list(first) == list(second)
     assert (streamed, len(rows_read)) == ([True, True], 200)
     assert "may bias" in caplog.text
+    load_splits(data.model_copy(update={"stream": False}), COLUMNS, 0)
+    assert streamed[2:] == [False]

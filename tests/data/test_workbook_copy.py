@@ -32,11 +32,11 @@ def source(tmp_path):
 
 def predicted(source, suffix=".xlsx"):
     task = {"template": "{text}", "label_words": {"0": " no", "1": " yes"}}
-    sections = {"version": 2, "model": {"name": "m"}, "data": {"train": "a.csv"}, "task": task}
+    sections = {"model": {"name": "m"}, "data": {"train": "a.csv"}, "task": task}
     records = load_input(RunConfig.model_validate(sections), source, [])[2]
     results = ({"prediction": text, "probability": 0.25} for text in TEXTS)
     output = source.with_name(f"out{suffix}")
-    WRITERS[suffix](Predictions(records, results, renames_input=False), output)
+    WRITERS[suffix](Predictions(records, results), output)
     return output
 
 

@@ -59,7 +59,7 @@ def follow(block, variables):
 
 def _train(block):
     values = yaml.safe_load(block.text)
-    if "version" not in values:
+    if not {"model", "data"} <= values.keys():
         values = PARTIAL | values | {"model": PARTIAL["model"] | values.get("model", {})}
     path = Path(f"block-{block.line}.yaml")
     path.write_text(yaml.safe_dump(values), encoding="utf-8")

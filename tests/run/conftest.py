@@ -1,5 +1,5 @@
 import pytest
-from tiny_runs import write_job
+from tiny_runs import WEIGHTS, write_job
 
 from zo_precond.cli import main
 
@@ -20,4 +20,12 @@ def straight(train, tmp_path_factory):
     """The folder of a run that nothing disturbed. Copy it before changing it."""
     output = tmp_path_factory.mktemp("straight") / "run"
     assert train(output) == 0
+    return output
+
+
+@pytest.fixture(scope="session")
+def of_weights(train, tmp_path_factory):
+    """As `straight`, for a run that probed weights."""
+    output = tmp_path_factory.mktemp("of_weights") / "run"
+    assert train(output, WEIGHTS) == 0
     return output

@@ -37,7 +37,7 @@ def no_model_loads(monkeypatch):
         (["optimizer.N=0"], ["optimizer.num_samples"]),
         (["optimizer={name: mezo}"], ["optimizer.lr"]),
         (["optimizer={name: mezo, lr: 1e-6, N: 2}"], ["mezo does not use"]),
-        (["train.keep_best=true"], ["train.eval_every"]),
+        (["train.keep_best=true", "train.eval_every=0"], ["train.eval_every"]),
         (["train.trackers=tensorbord"], ["tensorbord", "'tensorboard'"]),
         (["train.trackers=comet_ml"], ["pip install comet_ml"]),
         (["data.train=absent.jsonl"], ["absent.jsonl"]),
@@ -88,14 +88,14 @@ def test_files_that_no_run_wrote_are_not_overwritten(train, tmp_path, capsys):
 
 
 def test_too_little_memory_names_the_key_that_helps(train, tmp_path, capsys, monkeypatch):
-    objective = Task.objective
+    row_losses = Task.row_losses
 
     def cramped(self, batches):
         if max(len(batch.examples) for batch in batches) > 3:
             raise torch.OutOfMemoryError
-        return objective(self, batches)
+        return row_losses(self, batches)
 
-    monkeypatch.setattr(Task, "objective", cramped)
+    monkeypatch.setattr(Task, "row_losses", cramped)
     assert train(tmp_path, "train.steps=1") == 2
     assert "train.micro_batch_size" in the_error(capsys)
     assert train(tmp_path, "train.steps=1", "train.micro_batch_size=3") == 0

@@ -150,16 +150,19 @@ def test_the_device_decides_autocast_though_the_host_loads(job, fast_device, mon
     assert loaded.autocasts == (fast_device == "cuda")
 
 
-def test_a_run_uses_only_what_mps_has(train, tmp_path, monkeypatch):
+@pytest.mark.parametrize("probing", ["rows", "weights"])
+def test_a_run_uses_only_what_mps_has(train, tmp_path, monkeypatch, probing):
     load_model, modes = models.load_model, []
 
     def load_and_watch(*arguments, **options):
         loaded = load_model(*arguments, **options)
         modes.append(stack.enter_context(RefusedOnMps(loaded.model.parameters())))
+        if probing == "rows":  # Its small linear algebra is done on the host.
+            stack.enter_context(modes[0].with_a_host())
         return loaded
 
     monkeypatch.setattr(models, "load_model", load_and_watch)
     with ExitStack() as stack:
-        assert train(tmp_path, "train.steps=1") == 0
+        assert train(tmp_path, f"optimizer.probing={probing}", "train.steps=1") == 0
     assert "embedding" in modes[0].seen
     assert modes[0].refused == set()

@@ -42,7 +42,7 @@ def test_the_first_limit_ends_the_run(train, tmp_path, steps, taken):
 
 @pytest.mark.usefixtures("six_seconds_a_step")
 def test_the_clock_ends_a_run_that_follows_its_schedule_extends_and_replays(train, tmp_path):
-    run, options = tmp_path / "run", ["version=2", "optimizer={schedule: linear, lr: 0.2}"]
+    run, options = tmp_path / "run", ["optimizer={schedule: linear, lr: 0.2}"]
     assert train(run, *options, "train.max_minutes=0.4") == 0
     assert rates_of(run) == pytest.approx([0.2, 0.15, 0.1, 0.05])
     finished = snapshot(run)
@@ -69,13 +69,13 @@ def test_a_sweep_tries_both_limits(job, tmp_path):
 @pytest.mark.parametrize(
     ("options", "every", "keeps_best"),
     [
-        ([], None, False),
-        (["version=2"], "auto", True),
-        (["version=2", "train.eval_every=0"], 0, False),
-        (["version=2", "train.keep_best=false", "train.patience=2"], "auto", False),
+        (["version=1"], 0, False),
+        ([], "auto", True),
+        (["train.eval_every=0"], 0, False),
+        (["train.keep_best=false", "train.patience=2"], "auto", False),
     ],
 )
-def test_the_version_decides_whether_the_best_is_kept(job, tmp_path, options, every, keeps_best):
+def test_the_best_is_kept_where_a_run_evaluates(job, tmp_path, options, every, keeps_best):
     config = load_config(job, options)
     assert (config.train.eval_every, config.train.keep_best) == (every, keeps_best)
     (tmp_path / "config.yaml").write_text(dump_config(config))
@@ -87,8 +87,8 @@ def test_evaluations_thin_out_in_a_long_run():
     assert steps == [*range(0, 501, 50), *range(600, 1001, 100), *range(1200, 2001, 200)]
 
 
-def test_version_2_evaluates_as_it_goes_and_still_resumes_and_replays(train, tmp_path):
-    run, options = tmp_path / "run", ["version=2", "train.steps=52", "train.save_every=49"]
+def test_a_run_evaluates_as_it_goes_and_still_resumes_and_replays(train, tmp_path):
+    run, options = tmp_path / "run", ["train.steps=52", "train.save_every=49"]
     assert train(run, *options, "train.keep_checkpoints=3") == 0
     assert [row["step"] for row in metrics_of(run) if "validation" in row] == [0, 50, 52]
     resumed = shutil.copytree(run, tmp_path / "resumed")
@@ -126,7 +126,7 @@ def test_a_dry_run_tries_the_longest_rows_and_says_what_does_not_fit(job, capsys
 
     monkeypatch.setattr(dry_run.Feed, "closure", watched)
     monkeypatch.setattr(dry_run, "free_memory_bytes", lambda: 10**6)
-    config = load_config(job, ["version=2", "train.group_by_length=false"])
+    config = load_config(job, ["train.group_by_length=false"])
     dry_run.dry_run(config)
     assert "The run does not fit. Set a smaller" in capsys.readouterr().out
     config, splits = dry_run.load_data(config)

@@ -21,12 +21,7 @@ def merge(source, output):
 )
 def test_the_merged_model_computes_what_peft_does(job, train, tmp_path, auto_class, task):
     run = tmp_path / "run"
-    assert (
-        train(
-            run, "version=2", "model.adapter=lora", "train.steps=2", "train.keep_best=false", *task
-        )
-        == 0
-    )
+    assert train(run, "model.adapter=lora", "train.steps=2", "train.keep_best=false", *task) == 0
     assert merge(run, tmp_path / "new/merged") == 0
     assert not list((tmp_path / "new/merged").glob("adapter*"))
     assert str(job.parent) not in (tmp_path / "new/merged/README.md").read_text()

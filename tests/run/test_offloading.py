@@ -11,7 +11,7 @@ import torch
 import transformers
 from accelerate import dispatch_model
 from packaging.version import Version
-from tiny_runs import same_bits, summary_of, write_job
+from tiny_runs import WEIGHTS, same_bits, summary_of, write_job
 
 from zo_precond.cli import main
 from zo_precond.finetune.config.model import ModelConfig
@@ -74,7 +74,7 @@ def test_every_command_gives_what_it_does_with_the_base_resident(job, probing, t
     config = ModelConfig(name=str(job.with_name("base")), device_map="auto", adapter="lora")
     config.max_memory = {"cpu": "120KB"}
     assert any(".h.1." in name for name in offloaded(load_model(config, LANGUAGE)))
-    train = ["train", job, "version=2", "model.adapter=lora", f"optimizer.probing={probing}"]
+    train = ["train", job, "model.adapter=lora", f"optimizer.probing={probing}"]
     assert run(*train, f"output_dir={resident}", "train.steps=3") == 0
     assert run(*train, *PARTLY, f"output_dir={away}", "train.steps=1") == 0
     assert not same_bits(away / "model", resident / "model")
@@ -92,7 +92,7 @@ def test_every_command_gives_what_it_does_with_the_base_resident(job, probing, t
 
 @pytest.mark.parametrize("probing", ["rows", "weights"])
 def test_a_replay_offloads_when_it_is_asked_to(job, probing, tmp_path, caplog):
-    train = ["train", job, "version=2", "model.adapter=lora", f"optimizer.probing={probing}"]
+    train = ["train", job, "model.adapter=lora", f"optimizer.probing={probing}"]
     assert run(*train, f"output_dir={tmp_path / 'run'}", "train.steps=2") == 0
     with caplog.at_level("INFO", "zo_precond"):
         replay = ["replay", tmp_path / "run", "--step", 2, "--output"]
@@ -104,7 +104,7 @@ def test_a_replay_offloads_when_it_is_asked_to(job, probing, tmp_path, caplog):
 
 
 def test_a_replay_refuses_a_limit_that_it_cannot_keep(job, tmp_path, capsys):
-    assert run("train", job, f"output_dir={tmp_path / 'run'}", "train.steps=1") == 0
+    assert run("train", job, WEIGHTS, f"output_dir={tmp_path / 'run'}", "train.steps=1") == 0
     for limit, words in ("120KB", "Only an adapter's base"), ("plenty", "a size such as"):
         output = tmp_path / "replayed"
         assert run("replay", tmp_path / "run", "--output", output, "--max-memory", limit) == 2

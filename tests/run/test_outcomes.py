@@ -67,11 +67,16 @@ def breaking_at(step):
 @pytest.mark.parametrize(
     ("options", "losses", "saved", "words"),
     [
-        ([], [1.0, 1.5, 2.0], 2, "went from 1.0000 to 2.0000. The saved model is that worse one"),
-        (["version=2"], [1.0, 1.5, 2.0], 0, "the saved model is the untouched one. In a new"),
-        (["version=2"], [1.0, 0.5, float("nan")], 1, "to nan. The saved model is the best one"),
-        (["version=2"], [1.0, 1.0, 1.0], 0, "No evaluation beat the starting loss"),
-        (["version=2"], [1.0, 0.5, 0.7], 1, None),
+        (
+            ["train.keep_best=false"],
+            [1.0, 1.5, 2.0],
+            2,
+            "went from 1.0000 to 2.0000. The saved model is that worse one",
+        ),
+        ([], [1.0, 1.5, 2.0], 0, "the saved model is the untouched one. In a new"),
+        ([], [1.0, 0.5, float("nan")], 1, "to nan. The saved model is the best one"),
+        ([], [1.0, 1.0, 1.0], 0, "No evaluation beat the starting loss"),
+        ([], [1.0, 0.5, 0.7], 1, None),
     ],
 )
 def test_a_run_that_got_worse_says_so(
@@ -126,7 +131,7 @@ def test_the_bar_keeps_its_figures_at_80_columns(monkeypatch):
 def test_a_reward_that_fails_loses_no_step_and_no_generation(
     train, reward, tmp_path, capsys, monkeypatch
 ):
-    options = ["version=2", WRITES, *reward("length"), "train.steps=5", "train.keep_best=false"]
+    options = [WRITES, *reward("length"), "train.steps=5", "train.keep_best=false"]
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     assert train(whole, *options) == 0
     with monkeypatch.context() as patch:
@@ -170,7 +175,7 @@ def test_tokens_add_up_over_an_extension(train, tmp_path, capsys, monkeypatch):
 
 
 def test_a_reward_that_nothing_changes_stops_the_run(train, reward, tmp_path, capsys):
-    run, options = tmp_path / "run", ["version=2", WRITES, *reward("constant"), "train.steps=99"]
+    run, options = tmp_path / "run", [WRITES, *reward("constant"), "train.steps=99"]
     assert train(run, *options) == 0
     printed = said(capsys)
     assert summary_of(run)["steps"] == 20
@@ -183,10 +188,10 @@ def test_a_reward_that_nothing_changes_stops_the_run(train, reward, tmp_path, ca
     assert "Raise its limit" not in said(capsys)
 
 
-def test_version_1_goes_on_through_flat_steps(train, reward, tmp_path):
+def test_the_baseline_stops_on_flat_steps_too(train, reward, tmp_path):
     mezo = "optimizer={name: mezo, lr: 1e-3}"
     assert train(tmp_path / "run", mezo, *reward("constant"), "train.steps=22") == 0
-    assert summary_of(tmp_path / "run")["steps"] == 22
+    assert summary_of(tmp_path / "run")["steps"] == 20
 
 
 def test_a_language_model_continues_the_openings_of_its_rows(train, tmp_path):
@@ -194,9 +199,9 @@ def test_a_language_model_continues_the_openings_of_its_rows(train, tmp_path):
     samples = inspection_of(tmp_path)["after"]
     assert [sample["prompt"] for sample in samples] == [
         "the film is",
-        "the film",
         "the film is",
-        "the",
+        "the film is",
+        "the plot",
     ]
 
 
@@ -213,8 +218,8 @@ def with_a_fast_clock_and_a_bad_reward(timed, rewarded):
 
 
 def test_two_processes_share_a_clock_and_save_when_one_fails(job, train, reward, tmp_path):
-    timed = ["version=2", "optimizer={schedule: linear, lr: 0.3}", "train.max_minutes=0.3"]
-    rewarded = ["version=2", *reward("length")]
+    timed = ["optimizer={schedule: linear, lr: 0.3}", "train.max_minutes=0.3"]
+    rewarded = reward("length")
     commands = [
         ["train", str(job), f"output_dir={tmp_path / name}", *options]
         for name, options in (("timed", timed), ("rewarded", rewarded))

@@ -70,10 +70,11 @@ def test_a_new_head_over_nf4_stays_in_floats(model_type, tmp_path):
 
 def test_a_run_over_nf4_resumes_and_replays(train, tmp_path):
     whole, parts, replayed = tmp_path / "whole", tmp_path / "parts", tmp_path / "replayed"
-    assert train(whole, *NF4, "train.steps=3") == 0
-    assert train(parts, *NF4, "train.steps=1") == 0
+    options = [*NF4, "train.keep_best=false"]  # Three steps may not beat the start.
+    assert train(whole, *options, "train.steps=3") == 0
+    assert train(parts, *options, "train.steps=1") == 0
     assert not same_bits(parts / "model", whole / "model")
-    assert train(parts, *NF4, "train.steps=3") == 0
+    assert train(parts, *options, "train.steps=3") == 0
     assert same_bits(parts / "model", whole / "model")
     assert main(["replay", str(whole), "--output", str(replayed)]) == 0
     assert same_bits(replayed, whole / "model")

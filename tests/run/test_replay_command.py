@@ -1,3 +1,5 @@
+"""Replays of runs that probed weights. test_rows.py has those that probed rows."""
+
 import os
 import shutil
 
@@ -5,7 +7,7 @@ import pytest
 import tiny_models
 import torch
 from safetensors.torch import load_file
-from tiny_runs import same_bits, summary_of, weights_of
+from tiny_runs import WEIGHTS, same_bits, summary_of, weights_of
 
 from zo_precond import finetune
 from zo_precond.cli import main
@@ -16,15 +18,15 @@ def replay(source, output, *options):
     return main(["replay", str(source), "--output", str(output), *map(str, options)])
 
 
-def test_the_log_alone_gives_any_step_with_no_forward_pass(job, straight, tmp_path, monkeypatch):
-    log = shutil.copy(straight / "steps.zolog", tmp_path)
+def test_the_log_alone_gives_any_step_with_no_forward_pass(job, of_weights, tmp_path, monkeypatch):
+    log = shutil.copy(of_weights / "steps.zolog", tmp_path)
     monkeypatch.setattr(torch.nn.Module, "__call__", lambda *_, **__: pytest.fail("A pass ran."))
     assert replay(log, tmp_path / "last") == 0
-    assert same_bits(tmp_path / "last", straight / "model")
-    assert replay(straight, tmp_path / "0", "--step", 0) == 0
+    assert same_bits(tmp_path / "last", of_weights / "model")
+    assert replay(of_weights, tmp_path / "0", "--step", 0) == 0
     assert same_bits(tmp_path / "0", job.parent / "base")
-    assert replay(straight, tmp_path / "6", "--step", 6) == 0
-    saved = load_file(straight / "checkpoint-6/weights.safetensors")
+    assert replay(of_weights, tmp_path / "6", "--step", 6) == 0
+    saved = load_file(of_weights / "checkpoint-6/weights.safetensors")
     assert all(tensor.equal(saved[name]) for name, tensor in weights_of(tmp_path / "6").items())
 
 
@@ -42,6 +44,7 @@ def test_the_log_alone_gives_any_step_with_no_forward_pass(job, straight, tmp_pa
     ids=lambda options: options[0],
 )
 def test_every_kind_of_run_extends_reloads_and_replays(train, tmp_path, options):
+    options = [WEIGHTS, "train.keep_best=false", *options]
     if "model.quantize=int8" in options:
         pytest.importorskip("torchao")
         options = [*options, f"model.name={tiny_models.causal(tmp_path / 'base', 'llama')}"]
@@ -55,17 +58,17 @@ def test_every_kind_of_run_extends_reloads_and_replays(train, tmp_path, options)
     assert not same_bits(tmp_path / "earlier", tmp_path / "run/model")
 
 
-def test_a_base_may_move_but_not_change(job, straight, tmp_path, capsys):
+def test_a_base_may_move_but_not_change(job, of_weights, tmp_path, capsys):
     other = tiny_models.causal(tmp_path / "other", num_hidden_layers=1, seed=1)
-    assert replay(straight, tmp_path / "out", "--base", other) == 2
+    assert replay(of_weights, tmp_path / "out", "--base", other) == 2
     assert "not the base model" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
     moved = shutil.copytree(job.parent / "base", tmp_path / "moved")
-    assert replay(straight, tmp_path / "out", "--base", moved) == 0
+    assert replay(of_weights, tmp_path / "out", "--base", moved) == 0
 
 
-def test_a_torn_log_gives_its_last_whole_step(straight, tmp_path, capsys):
-    log = shutil.copy(straight / "steps.zolog", tmp_path)
+def test_a_torn_log_gives_its_last_whole_step(of_weights, tmp_path, capsys):
+    log = shutil.copy(of_weights / "steps.zolog", tmp_path)
     os.truncate(log, os.path.getsize(log) - 55)
     assert replay(log, tmp_path / "out") == 0
     printed = capsys.readouterr()
@@ -73,12 +76,12 @@ def test_a_torn_log_gives_its_last_whole_step(straight, tmp_path, capsys):
     assert "of step 7" in printed.out
 
 
-def test_what_cannot_be_replayed_is_named(straight, tmp_path, capsys):
+def test_what_cannot_be_replayed_is_named(of_weights, tmp_path, capsys):
     for source, output, options, message in [
-        (straight, straight / "model", [], "not an empty folder"),
-        (straight, tmp_path / "out", ["--step", 9], "steps 0 to 8"),
+        (of_weights, of_weights / "model", [], "not an empty folder"),
+        (of_weights, tmp_path / "out", ["--step", 9], "steps 0 to 8"),
         (tmp_path, tmp_path / "out", [], "does not exist"),
-        (straight / "config.yaml", tmp_path / "out", [], "not a step log"),
+        (of_weights / "config.yaml", tmp_path / "out", [], "not a step log"),
     ]:
         assert replay(source, output, *options) == 2
         assert message in capsys.readouterr().err

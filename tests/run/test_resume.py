@@ -52,11 +52,15 @@ def stopped(train, tmp_path, monkeypatch):
     return tmp_path / "run"
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    ("number", "probing"),
+    [(signal.SIGINT, "rows"), (signal.SIGTERM, "rows"), (signal.SIGINT, "weights")],
+)
 def test_a_signal_saves_and_the_same_command_ends_with_the_same_bits(
-    train, tmp_path, monkeypatch, capsys, number
+    train, tmp_path, monkeypatch, capsys, number, probing
 ):
     options = ["optimizer.schedule=cosine", "optimizer.weight_decay=0.1", "train.eval_every=2"]
+    options.append(f"optimizer.probing={probing}")
     handler = signal.getsignal(number)
     assert train(tmp_path / "whole", *options) == 0
     with monkeypatch.context() as patch:
@@ -122,7 +126,7 @@ def test_the_same_command_leaves_a_finished_run_as_it_is(train, finished, capsys
 @pytest.mark.parametrize(
     ("override", "message"),
     [
-        ("optimizer.lr=0.5", "optimizer.lr was unset and is now 0.5"),
+        ("optimizer.lr=0.5", "optimizer.lr was 0.12 and is now 0.5"),
         ("train.seed=1", "train.seed was 0 and is now 1"),
         ("train.batch_size=4", "train.batch_size was 6 and is now 4"),
         ("task.template={text} So", "task.template was"),

@@ -33,7 +33,6 @@ def folder(tmp_path_factory):
     (folder / "prompts.jsonl").write_text("\n".join(prompts))
     (folder / "rewards.py").write_text(REWARDS)
     config = {
-        "version": 2,
         "model": {"name": "base", "dtype": "float32"},
         "data": {"train": "prompts.jsonl", "validation": "prompts.jsonl"},
         "task": {"kind": "reward", "reward": ["rewards.py:even", "rewards.py:flat"]}

@@ -1,4 +1,4 @@
-"""Runs of `version: 2`, which probe rows."""
+"""Runs that probe rows, as they do by default."""
 
 import json
 import shutil
@@ -12,15 +12,6 @@ from zo_precond import ZOPrecondOptimizer
 from zo_precond.cli import main
 from zo_precond.optim.steplog.records import read_log
 
-HINT = "With `version: 2`"
-
-
-@pytest.fixture(scope="module")
-def whole(train, tmp_path_factory):
-    output = tmp_path_factory.mktemp("rows") / "run"
-    assert train(output, "version=2") == 0
-    return output
-
 
 def probed_rows(output):
     return read_log(output / "steps.zolog").probes_rows
@@ -30,37 +21,34 @@ def replay(source, output, *options):
     return main(["replay", str(source), "--output", str(output), *map(str, options)])
 
 
-def test_version_2_trains_the_layers_that_write_into_the_stream(job, whole):
-    before, after = weights_of(job.parent / "base"), weights_of(whole / "model")
+def test_a_run_trains_the_layers_that_write_into_the_stream(job, straight):
+    before, after = weights_of(job.parent / "base"), weights_of(straight / "model")
     moved = {name for name in before if not before[name].equal(after[name])}
     assert moved == {name for name in before if "c_proj" in name}
-    assert summary_of(whole)["final"]["loss"] < summary_of(whole)["initial"]["loss"]
+    assert summary_of(straight)["final"]["loss"] < summary_of(straight)["initial"]["loss"]
 
 
 @pytest.mark.parametrize(
     ("options", "by_row", "said"),
     [
-        ([], False, HINT),
+        ([], True, None),
         (["optimizer.probing=rows"], True, None),
-        (["version=2", "optimizer.probing=weights"], False, None),
-        (["version=2", "optimizer={name: mezo, lr: 1e-3}"], False, None),
-        (["task.objective=f1"], False, None),
-        (["version=2", "task.objective=f1"], False, "probes weights, since F1"),
-        (["version=2", "model.adapter=prefix"], False, "probes weights, since no linear layer"),
+        (["optimizer.probing=weights"], False, None),
+        (["optimizer={name: mezo, lr: 1e-3}"], False, None),
+        (["task.objective=f1"], False, "probes weights, since F1"),
+        (["model.adapter=prefix"], False, "probes weights, since no linear layer"),
         (
-            ["version=2", "model.trainable=['*.ln_f.*']", "optimizer={preconditioner: element}"],
+            ["model.trainable=['*.ln_f.*']", "optimizer={preconditioner: element}"],
             False,
             "probes weights, since optimizer.preconditioner=element",
         ),
     ],
 )
-def test_a_run_says_once_when_it_could_or_cannot_probe_rows(
-    train, tmp_path, capsys, options, by_row, said
-):
+def test_a_run_says_once_when_it_cannot_probe_rows(train, tmp_path, capsys, options, by_row, said):
     assert train(tmp_path, *options, "train.steps=1") == 0
     assert probed_rows(tmp_path) == by_row
     printed = capsys.readouterr().err.splitlines()
-    lines = [line for line in printed if HINT in line or "probes weights" in line]
+    lines = [line for line in printed if "probes weights" in line]
     assert [said in line for line in lines] == [True] * bool(said)
 
 
@@ -79,30 +67,30 @@ def test_alpha_and_n_reach_the_step(train, tmp_path, monkeypatch):
         return loss
 
     monkeypatch.setattr(ZOPrecondOptimizer, "step", watched)
-    assert train(tmp_path, "version=2", "optimizer={alpha: 0.07, N: 13}", "train.steps=3") == 0
+    assert train(tmp_path, "optimizer={probing: rows, alpha: 0.07, N: 13}", "train.steps=3") == 0
     assert seen == [(0.07, False), (0.07, False), (0.07, True)]  # Six rows a step.
     tensors = json.loads((tmp_path / "curvature.json").read_text())["tensors"]
     assert any("c_proj" in tensor["name"] for tensor in tensors)
 
 
-def test_a_run_resumes_bit_for_bit(train, whole, tmp_path):
-    output = shutil.copytree(whole, tmp_path / "run")
+def test_a_run_resumes_bit_for_bit(train, straight, tmp_path):
+    output = shutil.copytree(straight, tmp_path / "run")
     for name in ("checkpoint-8", "model"):
         shutil.rmtree(output / name)
     (output / "summary.json").unlink()
-    assert train(output, "version=2") == 0
-    assert same_bits(output / "model", whole / "model")
-    assert metrics_of(output) == metrics_of(whole)
+    assert train(output) == 0
+    assert same_bits(output / "model", straight / "model")
+    assert metrics_of(output) == metrics_of(straight)
 
 
-def test_replay_repeats_the_training_and_checks_its_hash(whole, tmp_path, capsys):
-    assert replay(whole, tmp_path / "last") == 0
-    assert same_bits(tmp_path / "last", whole / "model")
+def test_replay_repeats_the_training_and_checks_its_hash(straight, tmp_path, capsys):
+    assert replay(straight, tmp_path / "last") == 0
+    assert same_bits(tmp_path / "last", straight / "model")
     said = capsys.readouterr().err
     assert "training is repeated" in said
     assert "have the hash that the run recorded at step 8" in said
-    assert replay(whole, tmp_path / "6", "--step", 6) == 0
-    saved = load_file(whole / "checkpoint-6/weights.safetensors")
+    assert replay(straight, tmp_path / "6", "--step", 6) == 0
+    saved = load_file(straight / "checkpoint-6/weights.safetensors")
     assert all(tensor.equal(saved[name]) for name, tensor in weights_of(tmp_path / "6").items())
 
 
@@ -117,7 +105,7 @@ def test_replay_repeats_the_training_and_checks_its_hash(whole, tmp_path, capsys
 )
 def test_an_extended_run_replays(train, tmp_path, options):
     for steps in (2, 4):
-        assert train(tmp_path / "run", "version=2", *options, f"train.steps={steps}") == 0
+        assert train(tmp_path / "run", *options, f"train.steps={steps}") == 0
     assert probed_rows(tmp_path / "run")
     assert replay(tmp_path / "run", tmp_path / "replayed") == 0
     assert same_bits(tmp_path / "replayed", tmp_path / "run/model")
@@ -126,7 +114,7 @@ def test_an_extended_run_replays(train, tmp_path, options):
 def test_replay_refuses_what_it_cannot_repeat(train, tmp_path, capsys, monkeypatch):
     run, rows = tmp_path / "run", tmp_path / "train.jsonl"
     write_rows(rows, 12, seed=0)
-    assert train(run, "version=2", f"data.train={rows}", "train.steps=2") == 0
+    assert train(run, f"data.train={rows}", "train.steps=2") == 0
 
     def refusal(source, *options):
         capsys.readouterr()

@@ -12,7 +12,7 @@ from zo_precond.optim.steplog.records import read_log
 
 
 def train_rows(train, output, base, *options):
-    assert train(output, "version=2", f"model.name={base}", *options) == 0
+    assert train(output, f"model.name={base}", *options) == 0
     assert read_log(output / "steps.zolog").probes_rows
     return output / "model"
 

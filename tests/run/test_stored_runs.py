@@ -8,15 +8,16 @@ import shutil
 from pathlib import Path
 
 import pytest
+import yaml
 from safetensors.torch import load_file
 from tiny_runs import ROOT, metrics_of, same_bits, snapshot, summary_of, weights_of
 
 from zo_precond.cli import main
 from zo_precond.optim.steplog.records import read_log
 
-OF_WEIGHTS = ["format_1", "format_1_chat", "format_1_text"]
+OF_WEIGHTS = ["format_1", "format_1_chat", "format_1_text", "format_3"]
 OF_ROWS = ["format_2", "format_2_lora", "format_2_reward"]
-FINISHED = ["format_1_text", "format_2_lora"]
+FINISHED = ["format_1_text", "format_2_lora", "format_3"]
 RUN = Path("run")
 
 
@@ -94,3 +95,58 @@ def test_extending_keeps_a_model_whose_card_may_have_been_edited(enter, name):
     model = snapshot(RUN / "model")
     assert main(["train", "run/config.yaml", "train.steps=9"]) == 0
     assert snapshot(RUN / "kept-model") == model
+
+
+def test_a_stored_ledger_vouches_for_the_untouched_results(enter):
+    enter("format_3")
+    assert main(["train", "run/config.yaml", "train.steps=9"]) == 0
+    assert not list(RUN.glob("kept-*"))
+
+
+def users_config(name):
+    """A config with no version, which states only what its user would have had to."""
+    stored = yaml.safe_load((RUN / "config.yaml").read_text())
+    needed = ("kind", "template", "label_words", "messages_column", "reward")
+    config = {
+        "model": {"name": stored["model"]["name"]},
+        "data": {key: stored["data"][key] for key in ("train", "validation")},
+        "task": {key: value for key, value in stored["task"].items() if key in needed},
+        "optimizer": {"N": 1} if name.startswith("format_1") else {},
+        "output_dir": "run",
+    }
+    Path("mine.yaml").write_text(yaml.safe_dump(config))
+    return "mine.yaml"
+
+
+@pytest.mark.parametrize("name", OF_WEIGHTS + OF_ROWS)
+def test_a_config_with_no_version_goes_on_as_the_run_began(enter, name):
+    enter(name)
+    config, twin = users_config(name), shutil.copytree(RUN, Path("twin"))
+    assert main(["train", "twin/config.yaml", "train.steps=10"]) == 0
+    for steps in (9, 10):  # The second reads the settings as the first stored them.
+        assert main(["train", config, f"train.steps={steps}"]) == 0
+    assert same_bits("run/model", "twin/model")
+    assert metrics_of(RUN) == metrics_of(twin)
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_1_chat", "format_1_text"])
+def test_version_1_gives_the_figures_that_its_release_did(enter, name):
+    enter(name)
+    assert main(["train", "run/config.yaml", "output_dir=new", "train.steps=1"]) == 0
+    (before, step), (new_before, new_step) = (metrics_of(Path(f))[:2] for f in ("run", "new"))
+    assert new_before["validation"] == pytest.approx(before["validation"], rel=1e-5)
+    assert new_step == pytest.approx(step, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("optimizer.probing=rows", 'optimizer.probing was "weights" and is now "rows"'),
+        ("optimizer.lr=0.2", "optimizer.lr was 0.12 and is now 0.2"),
+        ("task.learn_replies=all", 'task.learn_replies was "last" and is now "all"'),
+    ],
+)
+def test_an_old_default_that_is_changed_is_named(enter, capsys, override, message):
+    enter("format_1_chat")
+    assert main(["train", users_config("format_1_chat"), override]) == 2
+    assert message in capsys.readouterr().err

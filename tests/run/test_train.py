@@ -55,10 +55,13 @@ def test_a_run_learns_and_ends_by_saying_so(train, tmp_path, capsys):
 
 def test_the_folder_holds_every_output(job, straight):
     assert {path.name for path in straight.iterdir()} - {".lock", ".written.jsonl"} == {
+        "checkpoint-0",  # The best so far when the others were written.
         *("checkpoint-6", "checkpoint-8", "config.yaml", "curvature.json", "metrics.jsonl"),
         *("inspection.json", "model", "report.html", "run.json", "steps.zolog", "summary.json"),
     }
-    assert load_config(straight / "config.yaml") == load_config(job, [f"output_dir={straight}"])
+    resolved = "{probing: rows, lr: 0.12, alpha: auto, preconditioner: auto, repeats: 1}"
+    stated = [f"output_dir={straight}", f"optimizer={resolved}", "optimizer.weight_decay=0"]
+    assert load_config(straight / "config.yaml") == load_config(job, stated)
     summary, rows = summary_of(straight), metrics_of(straight)
     assert [row["step"] for row in rows if "loss" in row] == list(range(1, 9))
     assert [rows[0]["validation"], rows[-1]["validation"]] == [summary["initial"], summary["final"]]
@@ -149,11 +152,11 @@ def test_tensorboard_gets_what_the_metrics_file_holds(train, tmp_path):
     assert [event.step for event in events.Scalars("validation/accuracy")] == [0, 4, 8]
 
 
-def test_under_version_2_setting_n_keeps_the_grouping_by_role(job):
-    def first_step(version):
-        config = load_config(job, [f"version={version}", "optimizer.N=4"])
+def test_setting_n_keeps_the_grouping_by_role(job):
+    def first_step(preconditioner):
+        config = load_config(job, [f"optimizer.preconditioner={preconditioner}", "optimizer.N=4"])
         parameters = [torch.nn.Parameter(torch.ones(3)) for _ in range(272)]
         return build_optimizer(config, parameters, "batch", by_row=False).passes_in_next_step()
 
-    assert first_step(1) > 2 * 4 * 272
-    assert first_step(2) < 2 * 4 * 30 + 40
+    assert first_step("tensor") > 2 * 4 * 272
+    assert first_step("auto") < 2 * 4 * 30 + 40

@@ -12,6 +12,7 @@ import torch
 from accelerate.commands.config.config_args import load_config_from_file
 from tiny_runs import (
     ROOT,
+    WEIGHTS,
     distance,
     free_port,
     metrics_of,
@@ -30,8 +31,10 @@ FSDP = {
     "FSDP_VERSION": "2",
     "FSDP_AUTO_WRAP_POLICY": "TRANSFORMER_BASED_WRAP",
 }
-ROWS = "version=2"
-PLAIN = ["task.calibrate=false"]
+# The last model is saved, so that each comparison is of weights that have moved.
+LAST = "train.keep_best=false"
+OF_WEIGHTS = [WEIGHTS, LAST]
+PLAIN = [*OF_WEIGHTS, "task.calibrate=false"]
 TEXT = ["task={kind: language_modeling}"]
 ANSWERS = "task={kind: question_answering, template: '{text}', answers_column: label}"
 
@@ -56,7 +59,7 @@ def assert_matches_one_process(job, output, options):
     assert (ours["processes"], ours["forward_passes"]) == (2, theirs["forward_passes"])
     assert ours["initial"] == pytest.approx(theirs["initial"], rel=1e-6)
     assert ours["final"]["loss"] == pytest.approx(theirs["final"]["loss"], rel=1e-3)
-    if ROWS in options:  # One process cannot repeat the rounding of two.
+    if WEIGHTS not in options:  # One process cannot repeat the rounding of two.
         moved = distance(alone / "model", job.parent / "base")
         assert distance(output / "model", alone / "model") < 0.02 * moved
         return
@@ -70,21 +73,17 @@ def assert_matches_one_process(job, output, options):
 def test_data_parallel(job, command, straight, tmp_path, subtests):
     runs = {
         "uneven rows": [*PLAIN, "train.batch_size=5", "train.micro_batch_size=2"],
-        "uneven tokens": [*TEXT, "train.group_by_length=false", "train.steps=4"],
-        "coupled rows": ["task.calibrate=true", "train.steps=4"],
+        "uneven tokens": [*OF_WEIGHTS, *TEXT, "train.group_by_length=false", "train.steps=4"],
+        "coupled rows": [*OF_WEIGHTS, "task.calibrate=true", "train.steps=4"],
         "one row": [*PLAIN, "train.batch_size=1", "train.steps=4"],
-        "by row": [
-            ROWS,
-            "train.batch_size=5",
-            "train.micro_batch_size=2",
-            "train.steps=3",
-            "train.keep_best=false",
-        ],
-        "by token": [ROWS, *TEXT, "train.batch_size=15", "train.steps=2"],
+        "by row": [LAST, "train.batch_size=5", "train.micro_batch_size=2", "train.steps=5"],
+        "by token": [*TEXT, "train.batch_size=15", "train.steps=2"],
     }
     steps = [(command(name, *options), 0, None) for name, options in runs.items()]
     steps += [
         (command("probes", "train.split=probes"), 0, None),
+        (command("stopped rows", *runs["by row"]), 143, signal.SIGTERM),
+        (command("stopped rows", *runs["by row"]), 0, None),
         (command("stopped", *runs["uneven rows"]), 143, signal.SIGTERM),
         (command("stopped", *runs["uneven rows"]), 0, None),
         (command("stopped", *runs["uneven rows"], "optimizer.lr=1"), 2, None),
@@ -100,7 +99,8 @@ def test_data_parallel(job, command, straight, tmp_path, subtests):
         assert same_bits(tmp_path / "probes/model", straight / "model")
         assert metrics_of(tmp_path / "probes") == metrics_of(straight)
     with subtests.test("a signal to one process saves and stops both"):
-        assert "Stopped after step 4" in logs[0]
+        assert logs[0].count("Stopped after step 4") == 2
+        assert same_bits(tmp_path / "stopped rows/model", tmp_path / "by row/model")
         assert same_bits(tmp_path / "stopped/model", tmp_path / "uneven rows/model")
         assert metrics_of(tmp_path / "stopped") == metrics_of(tmp_path / "uneven rows")
     with subtests.test("one process prints"):
@@ -126,15 +126,15 @@ def test_fsdp(job, command, tmp_path, subtests):
     t5 = tiny_models.encoder_decoder(tmp_path / "t5-base", num_layers=1)
     runs = {
         "labels": [*PLAIN, "train.micro_batch_size=2", "train.steps=5"],
-        "coupled rows": ["task.calibrate=true", "train.steps=2"],
-        "text": [*TEXT, "train.steps=3"],
-        "generation": [ANSWERS, "task.max_new_tokens=2", "train.steps=1"],
+        "coupled rows": [*OF_WEIGHTS, "task.calibrate=true", "train.steps=2"],
+        "text": [*OF_WEIGHTS, *TEXT, "train.steps=3"],
+        "generation": [*OF_WEIGHTS, ANSWERS, "task.max_new_tokens=2", "train.steps=1"],
         "masked": [*PLAIN, f"model.name={masked}", "train.steps=1"],
         "t5": [*PLAIN, f"model.name={t5}", "train.steps=1"],
         "lora": [*PLAIN, "model.adapter=lora", "train.steps=3"],
-        "by row": [ROWS, "train.steps=2"],
-        "by token": [ROWS, *TEXT, "train.batch_size=16", "train.steps=2"],
-        "by generation": [ROWS, ANSWERS, "task.max_new_tokens=2", "train.steps=1"],
+        "by row": ["train.steps=2"],
+        "by token": [*TEXT, "train.batch_size=16", "train.steps=2"],
+        "by generation": [ANSWERS, "task.max_new_tokens=2", "train.steps=1"],
     }
     steps = [(command(name, *options), 0, None) for name, options in runs.items()]
     steps += [

@@ -4,7 +4,7 @@ import csv
 from pathlib import Path
 
 import pytest
-from tiny_runs import ROOT, snapshot, summary_of, write_job
+from tiny_runs import ROOT, WEIGHTS, snapshot, summary_of, write_job
 
 from zo_precond.cli import main
 from zo_precond.finetune.config import load_config
@@ -35,14 +35,14 @@ def table(folder):
 
 
 def test_each_point_is_the_run_that_it_would_be_alone(write, job, tmp_path):
-    command = ["sweep", write(GRID), "train.steps=2"]
+    command = ["sweep", write(GRID), WEIGHTS, "train.steps=2", "train.keep_best=false"]
     assert main(command) == 0
     rows = table(tmp_path)
     settings = [(row["optimizer.alpha"], row["optimizer.num_samples"]) for row in rows]
     assert settings == [("0.01", "1"), ("0.01", "2"), ("auto", "1"), ("auto", "2")]
     assert len({row["loss after"] for row in rows}) == 4
 
-    alone = ["train.steps=2", "optimizer.alpha=auto", "optimizer.N=2"]
+    alone = [*command[2:], "optimizer.alpha=auto", "optimizer.N=2"]
     assert main(["train", str(job), f"output_dir={tmp_path / 'alone'}", *alone]) == 0
     summary = summary_of(tmp_path / "alone")
     assert float(rows[-1]["loss after"]) == summary["final"]["loss"]

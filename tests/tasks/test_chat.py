@@ -84,7 +84,7 @@ def chat_task(tmp_path_factory):
         tokenizer.chat_template = re.sub("[«»]", "", template)
         loaded.model.generation_config = copy.deepcopy(generation)
         loaded.model.generation_config.eos_token_id = tokenizer.eos_token_id
-        settings = {"messages_column": "messages", "learn_replies": "all", "max_length": 1024}
+        settings = {"messages_column": "messages", "max_length": 1024}
         config = TaskConfig(kind="completion", **settings | task)
         return build_task(config, replace(loaded, tokenizer=tokenizer))
 
@@ -180,7 +180,7 @@ def test_which_replies_are_learned(chat_task):
     messages[2]["weight"] = 0
     task = chat_task()
     assert texts(task, *encode(task, messages))[1] == "hello<stop>d<stop>f<stop>"
-    task = chat_task(learn_replies=None)
+    task = chat_task(learn_replies="last")
     assert texts(task, *encode(task, messages[:-1]))[1] == "f<stop>"
 
 

@@ -50,7 +50,6 @@ def config_file(tmp_path, folder_of):
                     json.dumps(rows) if suffix == "json" else "\n".join(map(json.dumps, rows))
                 )
         config = {
-            "version": 2,
             "model": {"name": str(model or folder_of("gpt2"))},
             "data": {"train": path.name, "validation": path.name},
             "output_dir": str(tmp_path / "run"),
@@ -68,7 +67,7 @@ def shown(path, *overrides):
 
 @pytest.mark.parametrize("suffix", ["jsonl", "json", "csv"])
 @pytest.mark.parametrize("name", FORMATS)
-def test_version_2_recognises_each_format(config_file, name, suffix):
+def test_each_format_is_recognised(config_file, name, suffix):
     assert shown(config_file([FORMATS[name]] * 2, suffix)) == ONE_TURN
 
 
@@ -77,7 +76,7 @@ def test_version_2_recognises_each_format(config_file, name, suffix):
     [
         ("alpaca, empty input", {"chat_format": "alpaca"}),
         ("sharegpt", {"messages_column": "conversations"}),
-        ("prompt_completion", {}),
+        ("prompt_completion", {"chat_format": "prompt_completion"}),
     ],
 )
 def test_version_1_reads_them_too(config_file, name, task):

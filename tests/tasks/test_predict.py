@@ -104,17 +104,16 @@ def test_every_cell_is_passed_through_unchanged(folder_of, tmp_path):
     assert table[1] == ["", "dull", "", "12345678901234567890"]
 
     (tmp_path / "b.csv").write_text("n,Text,n,prediction\n1.10,  e\u0301 ,,old\n")
-    given = {"n": "1.10", "Text": "  e\u0301 ", "n_2": "", "input_prediction": "old"}
-    assert predicted(config, tmp_path / "b.csv") == [given | {"text": "é"}]
+    given = {"n": "1.10", "Text": "  e\u0301 ", "n_2": "", "prediction": "old"}
+    predict(config, tmp_path / "b.csv", tmp_path / "b.jsonl")
+    row = json.loads((tmp_path / "b.jsonl").read_text())
+    assert list(row.items())[:-2] == list(given.items())
+    assert list(row)[-2:] == ["prediction_2", "probability_2"]
 
 
-def second_version(folder, task=SENTIMENT):
-    return config_for(folder, task).model_copy(update={"version": 2})
-
-
-def test_version_2_leaves_the_user_s_columns_as_they_are(folder_of, tmp_path):
+def test_the_user_s_columns_stay_as_they_are(folder_of, tmp_path):
     (tmp_path / "a.csv").write_text(",,Text,Prediction\n,b,dull,old\na,,,\nc,,fun,\n")
-    config = second_version(folder_of("gpt2"))
+    config = config_for(folder_of("gpt2"))
     config.data.incomplete_rows = "skip"
     assert predict(config, tmp_path / "a.csv", tmp_path / "out.jsonl") == 2
     rows = [json.loads(line) for line in (tmp_path / "out.jsonl").read_text().splitlines()]
@@ -131,7 +130,7 @@ def test_text_stays_text_in_a_new_workbook(folder_of, tmp_path):
     cells = ["=1+1", "007", "#N/A", "a\x0bb", "_x0041_", 2.5, True]
     rows = [{"text": "fun", "=x": cell} for cell in [*cells, 10**17 + 1]]
     (tmp_path / "a.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    predict(second_version(folder_of("gpt2")), tmp_path / "a.jsonl", tmp_path / "out.xlsx")
+    predict(config_for(folder_of("gpt2")), tmp_path / "a.jsonl", tmp_path / "out.xlsx")
     column = openpyxl.load_workbook(tmp_path / "out.xlsx").active["B"]
     assert "".join(cell.data_type for cell in column) == "ssssssnbs"
     values = [unescape(c.value) if c.data_type == "s" else c.value for c in column]
@@ -141,7 +140,7 @@ def test_text_stays_text_in_a_new_workbook(folder_of, tmp_path):
 def test_a_cell_too_long_for_a_workbook_is_refused(tmp_path):
     (tmp_path / "a.jsonl").write_text(json.dumps({"text": "fun", "log": "a" * 40_000}))
     with pytest.raises(UserError, match="'log' has more than"):
-        predict(second_version("/no/model"), tmp_path / "a.jsonl", tmp_path / "out.xlsx")
+        predict(config_for("/no/model"), tmp_path / "a.jsonl", tmp_path / "out.xlsx")
 
 
 def test_a_workbook_comes_back_with_its_types_titles_and_sheets(folder_of, tmp_path):
@@ -153,7 +152,7 @@ def test_a_workbook_comes_back_with_its_types_titles_and_sheets(folder_of, tmp_p
     for row in table:
         sheet.append(row)
     workbook.save(tmp_path / "a.xlsx")
-    config = second_version(folder_of("gpt2"))
+    config = config_for(folder_of("gpt2"))
     predict(config, tmp_path / "a.xlsx", tmp_path / "out.xlsx")
 
     note, result = (list(s.values) for s in openpyxl.load_workbook(tmp_path / "out.xlsx"))
@@ -166,18 +165,16 @@ def test_a_workbook_comes_back_with_its_types_titles_and_sheets(folder_of, tmp_p
         assert (label, probability) == (alone["prediction"], pytest.approx(alone["probability"]))
 
 
-def test_a_text_cut_at_its_limit_is_marked_in_version_2(folder_of, source, tmp_path, caplog):
+def test_a_text_cut_at_its_limit_is_marked(folder_of, source, tmp_path, caplog):
     task = {"kind": "language_modeling", "max_new_tokens": 2}
-    predict(second_version(folder_of("gpt2"), task), source, tmp_path / "2.jsonl")
+    predict(config_for(folder_of("gpt2"), task), source, tmp_path / "2.jsonl")
     assert json.loads((tmp_path / "2.jsonl").read_text().split("\n")[0])["cut_at_limit"] is True
     assert "task.max_new_tokens" in caplog.text
-    predict(config_for(folder_of("gpt2"), task), source, tmp_path / "1.jsonl")
-    assert "cut_at_limit" not in (tmp_path / "1.jsonl").read_text()
 
 
 def test_one_text_is_a_user_s_message_to_a_chat_model(folder_of, tmp_path):
     task = {"kind": "completion", "messages_column": "log", "max_new_tokens": 4}
-    config = second_version(folder_of("gpt2"), task)
+    config = config_for(folder_of("gpt2"), task)
     (tmp_path / "a.jsonl").write_text(json.dumps({"log": [{"role": "user", "content": "fun"}]}))
     predict(config, tmp_path / "a.jsonl", tmp_path / "out.jsonl")
     from_file = json.loads((tmp_path / "out.jsonl").read_text())["prediction"]

@@ -87,10 +87,10 @@ def test_a_unigram_model_does_not_find_its_end_token_in_text(text):
 
 
 @pytest.mark.parametrize("pack", [False, True])
-def test_version_2_ends_each_document(make_task, pack):
+def test_each_document_is_ended(make_task, pack):
     overrides = ["task.kind=language_modeling", f"task.pack={pack}"]
     assert not load_config(None, [*overrides, "version=1"]).task.end_documents
-    task = make_task("gpt2", **load_config(None, [*overrides, "version=2"]).task.model_dump())
+    task = make_task("gpt2", **load_config(None, overrides).task.model_dump())
     examples = batch_of(task, [{"text": "the cat"}, {"text": "a dog"}]).examples
     texts = [task.loaded.tokenizer.decode(e.prompt + e.continuations[0]) for e in examples]
     assert texts == (["the cat<eos>a dog<eos>"] if pack else ["the cat<eos>", "a dog<eos>"])

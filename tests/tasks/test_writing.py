@@ -39,7 +39,7 @@ def test_a_chat_learns_the_last_reply_up_to_its_end(make_task, folder_of):
     turns = [("user", "one"), ("assistant", "two"), ("user", "three"), ("assistant", "red cat")]
     messages = [{"role": role, "content": content} for role, content in turns]
     task, plain = (
-        make_task("gpt2", kind="completion", messages_column="m"),
+        make_task("gpt2", kind="completion", messages_column="m", learn_replies="last"),
         Plain(folder_of("gpt2")),
     )
     prompt = "user: one<eos>\nassistant: two<eos>\nuser: three<eos>\nassistant:"
@@ -59,7 +59,8 @@ def test_a_chat_needs_a_chat_template(make_task):
 def test_language_modelling_has_transformers_own_loss(make_task, folder_of, name):
     task, plain = make_task(name, kind="language_modeling"), Plain(folder_of(name))
     plain.tokenizer.pad_token = plain.tokenizer.eos_token
-    inputs = plain.tokenizer([row["text"] for row in TEXTS], padding=True, return_tensors="pt")
+    texts = [row["text"] + plain.tokenizer.eos_token for row in TEXTS]
+    inputs = plain.tokenizer(texts, padding=True, return_tensors="pt")
     labels = inputs["input_ids"].masked_fill(inputs["attention_mask"] == 0, -100)
     expected = plain.model(**inputs, labels=labels).loss
     torch.testing.assert_close(task.objective([batch_of(task, TEXTS)]), expected)
@@ -67,10 +68,12 @@ def test_language_modelling_has_transformers_own_loss(make_task, folder_of, name
 
 @pytest.mark.parametrize("pack", [False, True])
 @pytest.mark.parametrize("length", [2, 4, 5, 64])
-def test_language_modelling_predicts_every_token_once(make_task, folder_of, pack, length):
-    task = make_task("gpt2", kind="language_modeling", max_length=length, pack=pack)
-    texts = [row["text"] for row in TEXTS]
-    streams = ["".join(f"{text}\n" for text in texts)] if pack else texts
+@pytest.mark.parametrize("ends", [False, True])
+def test_language_modelling_predicts_every_token_once(make_task, folder_of, pack, length, ends):
+    settings = {"max_length": length, "pack": pack, "end_documents": ends}
+    task = make_task("gpt2", kind="language_modeling", **settings)
+    texts = [row["text"] + ("<eos>" if ends else "\n" * pack) for row in TEXTS]
+    streams = ["".join(texts)] if pack else texts
     expected = [token for text in streams for token in task.loaded.tokenizer.encode(text)[1:]]
     examples = task.encode(Dataset.from_list(TEXTS), "training")
     assert [token for example in examples for token in example.continuations[0]] == expected
@@ -78,7 +81,7 @@ def test_language_modelling_predicts_every_token_once(make_task, folder_of, pack
 
 
 def test_rows_with_nothing_to_predict_are_counted(make_task, caplog):
-    task = make_task("gpt2", kind="language_modeling")
+    task = make_task("gpt2", kind="language_modeling", end_documents=False)
     assert len(batch_of(task, [{"text": "a"}, *TEXTS]).examples) == 3
     assert "1 of the 4 training rows have fewer than two tokens" in caplog.text
     with pytest.raises(UserError, match="no text of two tokens"):

@@ -49,9 +49,7 @@ def predict(
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.touch()
         results = _predictions(_load_task(config), rows, config.train.evaluation_rows)
-        if config.version == 1:
-            results = ({k: v for k, v in result.items() if k != CUT} for result in results)
-        WRITERS[suffix](Predictions(records, results, renames_input=config.version == 1), partial)
+        WRITERS[suffix](Predictions(records, results), partial)
         files.vacate(path)
         partial.replace(path)
     except OSError as error:

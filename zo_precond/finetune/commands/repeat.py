@@ -12,6 +12,7 @@ from zo_precond.finetune.training.job import Job, load_data, load_job
 from zo_precond.finetune.training.loop import flat_steps_watched
 from zo_precond.finetune.training.processes import Processes
 from zo_precond.finetune.training.run import describe_machine, prepare_steps
+from zo_precond.finetune.training.settings import check_settings, completed
 from zo_precond.optim.steplog.hashing import hash_weights
 from zo_precond.optim.steplog.records import Contents
 from zo_precond.settings.errors import UserError
@@ -26,7 +27,7 @@ def repeat_run(log: Path, contents: Contents, steps: int, model: dict[str, objec
             f"run's whole folder, with its {folder.config.name}."
         )
     config = load_config(folder.config)
-    identity.check_settings(folder, config)
+    config = completed(config, check_settings(folder, config))
     config.model = config.model.model_copy(update=model)
     config.train.trackers = []
     processes = Processes(config)

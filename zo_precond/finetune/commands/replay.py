@@ -7,6 +7,7 @@ from typing import Any
 from accelerate.utils import convert_file_size_to_int
 from pydantic import ValidationError
 
+from zo_precond.finetune.config.migration import from_version_1
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.outputs import files
@@ -114,8 +115,10 @@ def _apply_log(
 
 def _read_base(metadata: dict[str, Any], path: Path) -> tuple[ModelConfig, TaskConfig, int]:
     try:
-        model = ModelConfig.model_validate(metadata["model"])
-        return model, TaskConfig.model_validate(metadata["task"]), int(metadata["seed"])
+        # Only a log of the first defaults has a null where this fills one in.
+        stored = from_version_1({"model": metadata["model"], "task": metadata["task"]})
+        model = ModelConfig.model_validate(stored["model"])
+        return model, TaskConfig.model_validate(stored["task"]), int(metadata["seed"])
     except (KeyError, TypeError, ValidationError):
         raise UserError(
             f"{path} was not written by this release's `zo-precond train`, so it does not say how "

@@ -10,9 +10,10 @@ from typing import Any
 
 from zo_precond import finetune
 from zo_precond.finetune.config.grid import Point, load_grid
-from zo_precond.finetune.outputs import identity, ledger
+from zo_precond.finetune.outputs import ledger
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.spreadsheets import csv_cell
+from zo_precond.finetune.training.settings import check_settings
 from zo_precond.settings.errors import UserError, shorten
 
 Row = dict[str, Any]
@@ -22,8 +23,7 @@ def sweep(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> list[R
     """Run the sweep in the file at `path`, or go on with it. Returns a row for each point."""
     output_dir, points = load_grid(path, overrides)
     for point in points:
-        if (folder := RunFolder(point.config.output_dir)).path.is_dir():
-            identity.check_settings(folder, point.config)
+        check_settings(RunFolder(point.config.output_dir), point.config)
     is_main = os.environ.get("RANK", "0") == "0"
     table = Path(output_dir).expanduser() / "sweep.csv"
     rows: list[Row] = []

@@ -53,6 +53,11 @@ class DataConfig(Section):
     max_train_rows: int | None = Field(
         default=None, ge=1, description="Train on a seeded subset of at most this many rows."
     )
+    stream: bool = Field(
+        default=True,
+        description="Draw `max_train_rows` from a part of a large data set on the hub, rather "
+        "than download all of it.",
+    )
     max_validation_rows: int | None = Field(
         default=None, ge=1, description="Validate on a seeded subset of at most this many rows."
     )

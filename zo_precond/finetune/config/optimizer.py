@@ -20,8 +20,7 @@ class OptimizerConfig(Section):
     )
     probing: Literal["auto", "rows", "weights"] | None = Field(
         default=None,
-        description="What a probe perturbs. `auto`, the default of version 2, takes `rows` where "
-        "they apply. The default of version 1 is `weights`.",
+        description="What a probe perturbs. `auto`, the default, takes `rows` where they apply.",
     )
     lr: NonNegative | None = Field(
         default=None,
@@ -42,8 +41,7 @@ class OptimizerConfig(Section):
     preconditioner: Literal["auto", "tensor", "role", "element", "none"] | None = Field(
         default=None,
         description="`none` measures no curvature. For weights: one curvature for each tensor, "
-        "role of tensors, or element. Under version 2, `auto` and `tensor` mean `role` if N is "
-        "set.",
+        "role of tensors, or element. `auto` means `role` if N is set.",
     )
     directions: int | None = Field(
         default=None,
@@ -88,7 +86,7 @@ class OptimizerConfig(Section):
         return self
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords for the optimizer's constructor: only those that the user set."""
+        """The keywords for the optimizer's constructor: only those that have a value."""
         return self.model_dump(
             exclude={"name", "probing", "schedule", "warmup_steps"}, exclude_none=True
         )

@@ -3,11 +3,12 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field, model_validator
 
 from zo_precond.finetune.config.data import DataConfig
+from zo_precond.finetune.config.migration import from_version_1
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.optimizer import OptimizerConfig
 from zo_precond.finetune.config.relocation import follow_move
@@ -24,12 +25,16 @@ class RunConfig(Section):
     """A fine-tuning run."""
 
     version: Literal[1, 2] = Field(
-        default=1,
-        description="Which defaults apply. Write 2 in a new config. Version 1 keeps its meaning.",
+        default=2,
+        description="The version of this format, which may be left out. A config of version 1 is "
+        "converted as it loads, and keeps its meaning.",
     )
     model: ModelConfig = Field(description="The model, and which of its weights are trained.")
     data: DataConfig = Field(description="The training and validation rows.")
-    task: TaskConfig = Field(description="What the model learns from a row.")
+    task: TaskConfig = Field(
+        default_factory=lambda: TaskConfig.model_validate({}),
+        description="What the model learns from a row.",
+    )
     optimizer: OptimizerConfig = Field(
         default_factory=lambda: OptimizerConfig.model_validate({}), description="The optimizer."
     )
@@ -45,20 +50,9 @@ class RunConfig(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _default_to_completion(cls, values: Any) -> Any:
-        """In version 2, a task that says nothing of labels or prompts is left to the data."""
-        if isinstance(values, dict) and values.get("version") == 2:
-            task = values.get("task") or {}
-            if isinstance(task, dict) and not task.keys() & {"kind", "template", "label_words"}:
-                return values | {"task": task | {"kind": "completion"}}
-        return values
-
-    @model_validator(mode="after")
-    def _apply_version_defaults(self) -> Self:
-        if self.version == 2:
-            self.task = self.task.with_version_2_defaults()
-        self.train = self.train.with_defaults_of(self.version)
-        return self
+    def _migrate(cls, values: Any) -> Any:
+        is_old = isinstance(values, dict) and values.get("version") == 1
+        return from_version_1(values) if is_old else values
 
     path_keys: ClassVar = (
         "data.train",
@@ -78,6 +72,8 @@ class RunConfig(Section):
             "data.columns",
         ),
         "model.name": ("model.revision",),
+        "model.adapter=none": ("model.lora_targets",),
+        "model.adapter=prefix": ("model.lora_targets",),
         "model.device": ("model.device_map", "model.max_memory"),
         "model.device=auto": (),
         "model.device_map": ("model.device",),

@@ -56,15 +56,17 @@ CHAT_COLUMNS = {
 }
 _DEFAULT_TEMPLATES = {
     "classification_head": "{text}",
-    "completion": "{prompt}",
-    "reward": "{prompt}",
     "question_answering": "{context}\nQuestion: {question}\nAnswer:",
     "language_modeling": "{text}",
 }
 
 
 class TaskConfig(Section):
-    kind: Kind = Field(default="classification", description="The kind of task.")
+    kind: Kind = Field(
+        default="classification",
+        description="The kind of task. With neither `template` nor `label_words`, the default is "
+        "`completion`.",
+    )
     template: str | None = Field(
         default=None,
         description="The prompt, with `{column}` for a column's text and `{mask}` where a masked "
@@ -112,12 +114,13 @@ class TaskConfig(Section):
     ) = Field(
         default=None,
         description="`completion`, `reward`: how the rows hold conversations. `auto` goes by the "
-        "columns, and is the default of version 2 where no template is given.",
+        "columns, and is the default where no template is given. `none` reads a `prompt` as plain "
+        "text, and `messages_column` as it stands, with no `system` column.",
     )
     learn_replies: Literal["all", "last"] | None = Field(
         default=None,
         description="`completion`: which of the assistant's messages are learned. By default "
-        "`all` in version 2, and `last` in version 1.",
+        "`all`.",
     )
     answers_column: str = Field(
         default="answers",
@@ -130,8 +133,7 @@ class TaskConfig(Section):
     )
     end_documents: bool | None = Field(
         default=None,
-        description="`language_modeling`: put the end token after each row. By default true in "
-        "version 2, and false in version 1.",
+        description="`language_modeling`: put the end token after each row. By default true.",
     )
     max_length: int = Field(
         default=512,
@@ -164,7 +166,7 @@ class TaskConfig(Section):
     @property
     def prompt(self) -> Template:
         """The template in force."""
-        default = _DEFAULT_TEMPLATES.get(self.kind, "")
+        default = "{prompt}" if self.kind in ("completion", "reward") else ""
         return Template.parse(default if self.template is None else self.template)
 
     @property
@@ -177,27 +179,8 @@ class TaskConfig(Section):
         return bool(self.messages_column) or self.chat_format in CHAT_COLUMNS
 
     @property
-    def may_be_chat(self) -> bool:
-        """Whether it is left to the rows to say if they are conversations."""
-        is_open = self.chat_format in (None, "auto") and not self.messages_column
-        return self.kind in ("completion", "reward") and is_open and not self._has_templates
-
-    @property
     def _has_templates(self) -> bool:
         return bool(self.template) or self.completion != "{completion}"
-
-    def with_version_2_defaults(self) -> Self:
-        defaults: dict[str, object] = {}
-        if self.kind == "language_modeling":
-            defaults = {"end_documents": True}
-        elif self.kind == "completion" and not self._has_templates:
-            defaults = {
-                "learn_replies": "all",
-                "chat_format": "messages" if self.messages_column else "auto",
-            }
-        return self.model_copy(
-            update={k: v for k, v in defaults.items() if getattr(self, k) is None}
-        )
 
     def chat_columns(self) -> tuple[str, ...]:
         """The column of a conversation, or those of its prompt and its reply."""
@@ -211,7 +194,7 @@ class TaskConfig(Section):
         """The columns that are used where the data has them."""
         if not self.is_chat:
             return []
-        names = ["tools", "system"] if self.chat_format else ["tools"]
+        names = ["tools"] if self.chat_format == "none" else ["tools", "system"]
         return [*names, "input", "history"] if self.chat_format == "alpaca" else names
 
     def input_columns(self) -> list[str]:
@@ -242,10 +225,17 @@ class TaskConfig(Section):
             return values
         if values.get("objective", "reward") != "reward":
             raise ValueError("kind reward trains on the reward. Remove objective")
-        values = values | {"objective": "reward"}
-        if not values.get("template") and not values.get("chat_format"):
-            values["chat_format"] = "messages" if values.get("messages_column") else "auto"
-        return values
+        return values | {"objective": "reward"}
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _default_to_completion(cls, values: Any, validate: Any) -> Any:
+        """A task that says nothing of labels or prompts is left to the data."""
+        if not isinstance(values, dict) or values.keys() & {"kind", "template", "label_words"}:
+            return validate(values)
+        task = validate(values | {"kind": "completion"})
+        task.model_fields_set.remove("kind")
+        return task
 
     @field_validator("template", "completion", "choices")
     @classmethod
@@ -274,11 +264,21 @@ class TaskConfig(Section):
         return self
 
     @model_validator(mode="after")
+    def _apply_defaults_of_kind(self) -> Self:
+        self.default_to(template=_DEFAULT_TEMPLATES.get(self.kind))
+        if self.kind == "language_modeling":
+            self.default_to(end_documents=True)
+        if self.kind in ("completion", "reward") and not self._has_templates:
+            self.default_to(chat_format="messages" if self.messages_column else "auto")
+            self.default_to(learn_replies="all" if self.kind == "completion" else None)
+        return self
+
+    @model_validator(mode="after")
     def _check_templates(self) -> Self:
         if self._has_templates and (self.is_chat or self.chat_format == "auto"):
             key = "messages_column" if self.messages_column else "chat_format"
             raise ValueError(f"{key} replaces template and completion. Remove those")
-        if self.messages_column and self.chat_format not in (None, "messages", "sharegpt"):
+        if self.messages_column and self.chat_format not in (None, "none", "messages", "sharegpt"):
             raise ValueError(f"chat_format {self.chat_format} has no messages_column. Remove one")
         if not self.input_columns():
             raise ValueError(

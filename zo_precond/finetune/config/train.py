@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from zo_precond.settings.base import Section
 
@@ -57,10 +57,9 @@ class TrainConfig(Section):
         "their keys and values. If false, a step needs less memory and more time.",
     )
     eval_every: Annotated[int, Field(ge=0)] | Literal["auto"] | None = Field(
-        default=None,
-        description="Evaluate every so many steps, besides before and after the run. 0, the "
-        "default of version 1, never does. `auto`, the default of version 2, spaces evaluations "
-        "so that they cost about a tenth of the run at most.",
+        default="auto",
+        description="Evaluate every so many steps, besides before and after the run. 0 never "
+        "does. `auto` spaces evaluations so that they cost about a tenth of the run at most.",
     )
     eval_batch_size: int | None = Field(
         default=None,
@@ -75,7 +74,7 @@ class TrainConfig(Section):
     keep_best: bool | None = Field(
         default=None,
         description="Save the model of the best evaluation, rather than the last. By default "
-        "true in version 2 unless `eval_every` is 0, and false in version 1.",
+        "true, unless `eval_every` is 0.",
     )
     patience: int | None = Field(
         default=None, ge=1, description="Stop after so many evaluations in a row with no new best."
@@ -114,13 +113,13 @@ class TrainConfig(Section):
         except ValueError:
             raise ValueError("should be a number of steps, 0 for never, or auto") from None
 
-    def with_defaults_of(self, version: int) -> Self:
-        every = "auto" if self.eval_every is None and version >= 2 else self.eval_every
-        keep_best = version >= 2 and bool(every) if self.keep_best is None else self.keep_best
-        for key, value in (("keep_best", keep_best), ("patience", self.patience)):
-            if value and not every:
+    @model_validator(mode="after")
+    def _check_evaluations(self) -> Self:
+        self.default_to(eval_every="auto", keep_best=self.eval_every != 0)
+        for key in ("keep_best", "patience"):
+            if getattr(self, key) and not self.eval_every:
                 raise ValueError(f"train.{key} needs evaluations to compare: set train.eval_every")
-        return self.model_copy(update={"eval_every": every, "keep_best": keep_best})
+        return self
 
     @property
     def max_steps(self) -> int | None:

@@ -18,9 +18,7 @@ from zo_precond.settings.errors import UserError
 _PROMPT_FORMATS = ("messages", "sharegpt", "alpaca", "prompt_completion")
 
 
-def load_task_splits(
-    task: TaskConfig, data: DataConfig, seed: int, *, may_stream: bool = False
-) -> tuple[TaskConfig, Splits]:
+def load_task_splits(task: TaskConfig, data: DataConfig, seed: int) -> tuple[TaskConfig, Splits]:
     """The rows, and `task` with the chat format that they have."""
     batched = [f for f in load_functions(task.rewards, ahead=True).values() if f.is_batched]
 
@@ -33,7 +31,6 @@ def load_task_splits(
             seed,
             optional,
             labels=labels,
-            may_stream=may_stream,
             keep_records=bool(batched) or task.kind == "reward",
         )
 
@@ -42,16 +39,11 @@ def load_task_splits(
         candidates = [task.model_copy(update={"chat_format": name}) for name in CHAT_COLUMNS]
     found, splits = _first_that_loads(candidates, load)
     check_reward_columns(batched, splits.train)
-    if task.kind == "reward":
-        return found, splits
-    if task.may_be_chat and found.chat_format in (None, "prompt_completion"):
-        # These two columns hold plain text as often as messages.
-        is_chat = holds_messages(next(each_row(splits.train))["prompt"])
-        name = "prompt_completion" if is_chat else task.chat_format and "none"
-        settled = task.model_copy(update={"chat_format": name})
-        if is_chat and not found.is_chat:
-            return settled, load(settled)
-        return settled, splits
+    # These two columns hold plain text as often as messages.
+    is_guess = task.chat_format == "auto" and found.chat_format == "prompt_completion"
+    is_plain = is_guess and not holds_messages(next(each_row(splits.train))["prompt"])
+    if is_plain and task.kind != "reward":
+        return task.model_copy(update={"chat_format": "none"}), splits
     return found, splits
 
 
@@ -59,9 +51,8 @@ def settled_task(config: RunConfig) -> TaskConfig:
     """Only the training rows can say whether a plain prompt is a message."""
     if config.task.chat_format != "auto":
         return config.task
-    may_stream = config.version > 1
     task = config.task.model_copy(update={"reward": None})  # Predicting runs no reward's file.
-    found = load_task_splits(task, config.data, config.train.seed, may_stream=may_stream)[0]
+    found = load_task_splits(task, config.data, config.train.seed)[0]
     return found.model_copy(update={"reward": config.task.reward})
 
 
@@ -78,11 +69,7 @@ def load_prompts(
     task = settled_task(config)
     others = [{"chat_format": name, "messages_column": None} for name in _PROMPT_FORMATS]
     candidates = [task.model_copy(update=other) for other in others if task.is_chat]
-    task, rows = _first_that_loads([task, *candidates], load)
-    if task.may_be_chat and holds_messages(next(each_row(rows))["prompt"]):
-        task = task.model_copy(update={"chat_format": "prompt_completion"})
-        return task, load(task)
-    return task, rows
+    return _first_that_loads([task, *candidates], load)
 
 
 def _first_that_loads(

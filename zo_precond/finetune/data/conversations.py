@@ -38,7 +38,7 @@ def read_conversation(
     """A row to learn from or, if it is not `labelled`, one that awaits its reply."""
     extras = {name: row.get(name) for name in config.optional_columns()}
     messages, context = _messages(config, row, extras, labelled)
-    if config.chat_format:
+    if config.chat_format != "none":
         messages = [message | {"role": _role(message["role"])} for message in messages]
     if (system := extras.get("system")) and messages[0]["role"] != "system":
         messages, context = [_said("system", system), *messages], context + 1

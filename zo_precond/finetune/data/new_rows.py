@@ -27,8 +27,6 @@ class Records:
     """Every cell of each row as the user gave it. It may be gone through more than once."""
 
     rows: Any
-    task_columns: Sequence[str]
-    """Columns to add under the task's name, where the user's name for them is another."""
     source: Path
     reader: Reader
     skipped: frozenset[int]
@@ -45,8 +43,7 @@ class Records:
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for row in each_row(self.rows):
-            record = json.loads(row[RECORD])
-            yield record | {n: row[n] for n in self.task_columns if n in row and n not in record}
+            yield json.loads(row[RECORD])
 
 
 def load_input(
@@ -58,7 +55,7 @@ def load_input(
     """
     data = config.data
     # The user's sheet comes back whole, with a gap where there is nothing to predict from.
-    leaves_gaps = config.version > 1 and data.incomplete_rows == "skip"
+    leaves_gaps = data.incomplete_rows == "skip"
     if leaves_gaps:
         data = data.model_copy(update={"incomplete_rows": "keep"})
     options = _own_options(data, os.fspath(source), overrides)
@@ -72,13 +69,9 @@ def load_input(
             task, rows = load_prompts(config, source, options)
         except UserError:
             raise error from None
-    # Programs that read the output of a version 1 config look for the task's names.
-    task_columns = ["id", *task.columns()] if config.version == 1 else []
     inputs, needed = rows.remove_columns(RECORD), task.input_columns()
     skipped = _incomplete(inputs, needed) if leaves_gaps else frozenset()
-    records = Records(
-        rows, task_columns, Path(source).expanduser(), Reader(options, needed), skipped
-    )
+    records = Records(rows, Path(source).expanduser(), Reader(options, needed), skipped)
     if skipped:
         inputs = inputs.select([index for index in range(len(rows)) if index not in skipped])
     return task, inputs, records

@@ -38,14 +38,12 @@ def load_splits(
     optional: Sequence[str] = (),
     *,
     labels: Mapping[str, Collection[str]] | None = None,
-    may_stream: bool = False,
     keep_records: bool = False,
 ) -> Splits:
     """The rows that `data` names, memory-mapped, with `columns` and those of `optional` it has.
 
     Args:
         labels: The task's labels by column, which decide if a `ClassLabel` is a name or a number.
-        may_stream: Whether `data.max_train_rows` may be drawn from a part of a huge hub split.
         keep_records: Whether the column `RECORD` has each row as it was given.
     """
     name = data.train or data.name
@@ -66,7 +64,7 @@ def load_splits(
         )
 
     train: Selection
-    source = open_splits(name, data, "train", may_stream=may_stream and bool(data.max_train_rows))
+    source = open_splits(name, data, "train", may_stream=data.stream and bool(data.max_train_rows))
     if source is None:
         train = reader.read_files(list_all(name, "data.train"), _title(name))
     else:

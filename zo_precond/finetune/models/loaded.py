@@ -32,6 +32,8 @@ class LoadedModel:
     """The configs and the tokenizer as they were loaded, and under an adapter the weights' hash."""
     replaced: list[str] = field(default_factory=list)
     """The base's weights that came with the adapter, such as embeddings, and are saved with it."""
+    lora_targets: list[str] = field(default_factory=list)
+    """The layers that were given a new LoRA adapter, as `model.lora_targets` names them."""
 
     @property
     def base(self) -> Any:

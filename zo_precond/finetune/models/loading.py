@@ -16,6 +16,7 @@ from zo_precond.finetune.models import fingerprint
 from zo_precond.finetune.models.adapters import add_adapter
 from zo_precond.finetune.models.architecture import architecture_of, auto_class
 from zo_precond.finetune.models.loaded import LoadedModel
+from zo_precond.finetune.models.lora_targets import resolve_targets
 from zo_precond.finetune.models.offloading import Offloading, keep_in_memory
 from zo_precond.finetune.models.patterns import train_only
 from zo_precond.finetune.models.placement import placement_options
@@ -90,10 +91,13 @@ def load_model(
             fingerprint.check(source, base)
         base |= fingerprint.of_tokenizer(tokenizer)
         replaced: list[str] = []
+        targets: list[str] = []
         if source.adapter:
             model, replaced = load_adapter(model, tokenizer, source, config.revision)
             base |= fingerprint.of_config(model.active_peft_config, "adapter_config")
         elif config.adapter != "none":
+            if config.adapter == "lora":
+                targets = resolve_targets(model, config.lora_targets)
             model = add_adapter(model, tokenizer, config, task, new_weights=new)
     if config.device_map:
         device = model.get_input_embeddings().weight.device
@@ -108,7 +112,9 @@ def load_model(
         and has_fast_products(torch.bfloat16, device)
     )
     architecture = architecture_of(model_config)
-    return LoadedModel(model.eval(), tokenizer, architecture, device, autocasts, base, replaced)
+    return LoadedModel(
+        model.eval(), tokenizer, architecture, device, autocasts, base, replaced, targets
+    )
 
 
 def _load_tokenizer(source: Source, revision: str | None) -> Any:

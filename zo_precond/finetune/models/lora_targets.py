@@ -22,15 +22,25 @@ _MORE_DEFAULTS = {
 }
 
 
+def resolve_targets(model: Any, targets: list[str]) -> list[str]:
+    """`targets`, with the usual layers by their names."""
+    return _usual(model) if targets in ([], ["usual"]) else targets
+
+
+def _usual(model: Any) -> list[str]:
+    # Spelt out, because peft loses its own default when it converts a mixture of experts.
+    defaults = _MORE_DEFAULTS | TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING
+    return list(defaults.get(model.config.model_type) or ["all-linear"])
+
+
 def target_options(model: Any, targets: list[str]) -> dict[str, Any]:
-    """The keywords of `peft.LoraConfig` that select `targets`, or else the usual layers."""
-    if not targets:
-        # Spelt out, because peft loses its own default when it converts a mixture of experts.
-        defaults = _MORE_DEFAULTS | TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING
-        if usual := defaults.get(model.config.model_type):
-            return {"target_modules": usual}
+    """The keywords of `peft.LoraConfig` that select `targets`."""
+    targets = resolve_targets(model, targets)
+    if targets == ["all-linear"]:
         routers = [name for name, module in model.named_modules() if _is_linear_router(module)]
         return {"target_modules": "all-linear", "exclude_modules": routers or None}
+    if targets == _usual(model):  # A variant of the architecture may lack some of them.
+        return {"target_modules": targets}
 
     # peft turns the names that experts have in a checkpoint into their fused parameters.
     converted = peft.LoraConfig(target_modules=targets)

@@ -76,6 +76,8 @@ class RunFolder:
 
     def has_results(self) -> bool:
         """Whether a run got far enough here to leave something worth keeping."""
+        if not self.path.is_dir():
+            return False
         return self.summary.exists() or self.model.exists() or any(self.checkpoint_steps())
 
     def read_summary(self) -> dict[str, Any] | None:

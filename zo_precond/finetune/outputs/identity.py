@@ -6,22 +6,20 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.config import RunConfig, migration
+from zo_precond.finetune.config.train import LIMITS
 from zo_precond.finetune.data.cells import scalars_as_text
 from zo_precond.finetune.data.rows import each_block
 from zo_precond.finetune.outputs import ledger
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.records import Identity
 from zo_precond.settings.errors import UserError, shorten
-from zo_precond.settings.paths import is_pattern
 
 if TYPE_CHECKING:
     from zo_precond.finetune.data import Splits
 
 _SECTIONS = ("model", "data", "task", "optimizer")
 _TRAIN_KEYS = ("seed", "batch_size", "balance", "group_by_length", "metric", "keep_best")
-# These say where things are and how they are read. What they lead to is compared by its hash.
-_PLACES = ("model.name", "data.train", "data.validation", "data.name")
 _FREE = (
     "model.device",
     "model.device_map",
@@ -41,7 +39,7 @@ def write_identity(
 ) -> None:
     identity = {
         "version": Identity.VERSION,
-        "settings": _settings(config),
+        "settings": fixed_settings(config),
         "rows": rows,
         "limits": _limits(config),
         "fractional_limits": _fractional_limits(config),
@@ -53,30 +51,23 @@ def write_identity(
 
 def has_same_limits(folder: RunFolder, config: RunConfig) -> bool:
     """Whether `config` asks for a run as long as the one that was last started here."""
-    before = _read(folder)
-    same_fractions = before.get("fractional_limits", {}) == _fractional_limits(config)
-    return before["limits"] == _limits(config) and same_fractions
+    return read_limits(folder) == config.train.model_dump(include={*LIMITS, "patience"})
 
 
-def check_settings(folder: RunFolder, config: RunConfig) -> None:
-    """Refuse a config that is not that of the run whose results the folder holds."""
-    if not folder.has_results():
-        return
-    before, now = _read(folder)["settings"], _settings(config)
-    before = {"version": 1, "optimizer.probing": None} | before  # Early runs recorded neither.
-    differences = [
-        f"{key} was {_show(before[key])} and is now {_show(now.get(key))}"
-        for key in before
-        if before[key] != now.get(key) and not _is_left_to_hashes(key, now.get(key))
-    ]
-    if differences:
-        raise refusal(folder, "; ".join(differences))
+def read_limits(folder: RunFolder) -> dict[str, float | None]:
+    """The limits and the patience with which the run was last started."""
+    stored = read_identity(folder)
+    found = stored["limits"] | stored.get("fractional_limits", {})
+    limits = {key: found.get(key) for key in (*LIMITS, "patience")}
+    if all(limits[key] is None for key in LIMITS):
+        limits["steps"] = migration.STEPS_WITH_NO_LIMIT
+    return limits
 
 
 def check_rows_unchanged(folder: RunFolder, config: RunConfig, rows: dict[str, str]) -> None:
     if not folder.has_results():
         return
-    before = _read(folder)
+    before = read_identity(folder)
     for split, digest in rows.items():
         if digest != before["rows"][split]:
             source = getattr(config.data, split) or config.data.train or config.data.name
@@ -85,18 +76,22 @@ def check_rows_unchanged(folder: RunFolder, config: RunConfig, rows: dict[str, s
 
 def check_base_unchanged(folder: RunFolder, config: RunConfig, base: Mapping[str, Any]) -> None:
     """Refuse a base whose fingerprint differs. Its weights are checked against the step log."""
-    if changes := list_changes(_read(folder).get("base", {}), base):
+    if changes := list_changes(read_identity(folder).get("base", {}), base):
         raise refusal(folder, f"in model.name ({config.model.name}), {changes}")
 
 
 def list_changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     """How two fingerprints differ. A key that only one has came or went with a library."""
     changes = [
-        f"{key} was {_show(value)} and is now {_show(now[key])}"
+        describe_change(key, value, now[key])
         for key, value in before.items()
         if key in now and now[key] != value
     ]
     return "; ".join(changes[:5]) + ("; …" if len(changes) > 5 else "")
+
+
+def describe_change(key: str, before: Any, now: Any) -> str:
+    return f"{key} was {_show(before)} and is now {_show(now)}"
 
 
 def describe_base(config: RunConfig) -> dict[str, Any]:
@@ -116,10 +111,10 @@ def refusal(folder: RunFolder, difference: str) -> UserError:
     )
 
 
-def _settings(config: RunConfig) -> dict[str, Any]:
+def fixed_settings(config: RunConfig) -> dict[str, Any]:
+    """The values that may not change during a run, by dotted key."""
     values = config.model_dump(mode="json")
     settings = {f"train.{key}": values["train"][key] for key in _TRAIN_KEYS}
-    settings["version"] = config.version
     for section in _SECTIONS:
         settings |= {f"{section}.{key}": value for key, value in values[section].items()}
     if rewards := config.task.rewards:
@@ -136,21 +131,11 @@ def _fractional_limits(config: RunConfig) -> dict[str, float]:
     return config.train.model_dump(include={"epochs", "max_minutes"}, exclude_none=True)
 
 
-def _is_left_to_hashes(key: str, value: Any) -> bool:
-    """Whether the value only leads to things that are compared by their contents."""
-    if key == "task.chat_format":
-        return value in (None, "auto")
-    names = value if isinstance(value, list) else [value]
-    return key in _PLACES and all(
-        isinstance(name, str) and (os.path.exists(name) or is_pattern(name)) for name in names
-    )
-
-
 def _show(value: Any) -> str:
     return "unset" if value is None else shorten(json.dumps(value, ensure_ascii=False), 200)
 
 
-def _read(folder: RunFolder) -> dict[str, Any]:
+def read_identity(folder: RunFolder) -> dict[str, Any]:
     remedy = "Without it the run cannot be recognised. Restore it, or set another output_dir."
     return Identity.read(folder.identity, remedy)
 

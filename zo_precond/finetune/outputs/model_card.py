@@ -36,7 +36,7 @@ def write_model_card(folder: Path, config: RunConfig, summary: dict[str, Any]) -
         *_training(summary),
         *_results(summary),
         "## Settings",
-        "These are the settings that differ from the defaults, with files given by name only. "
+        "Keys that are not shown have their defaults, and files are given by name only. "
         "The model expects its input in the form that `task` describes.",
         _block(dump_yaml(_settings(config))),
     ]

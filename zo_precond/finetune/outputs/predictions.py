@@ -23,12 +23,11 @@ _CELL_CHARACTERS = 32_767
 class Predictions:
     """Records and their results, to be gone through once.
 
-    Where a result has the name of a user's column, it gets a number, as in `prediction_2`. With
-    `renames_input`, which is version 1's rule, the user's column becomes `input_prediction`.
+    Where a result has the name of a user's column, it gets a number, as in `prediction_2`.
     """
 
-    def __init__(self, records: Records, results: Iterator[Row], *, renames_input: bool) -> None:
-        self.records, self._renames_input = records, renames_input
+    def __init__(self, records: Records, results: Iterator[Row]) -> None:
+        self.records = records
         self._blank = dict.fromkeys(name for record in records for name in record)
         if (first := next(results, None)) is None:
             raise UserError(f"{records.source}: no row has every cell that the model reads.")
@@ -50,8 +49,6 @@ class Predictions:
         records: Iterable[Row] = self.records
         if as_table:
             records = (self._blank | record for record in records)
-        if self._renames_input:
-            return (_joined(*pair) for pair in zip(records, self._results, strict=True))
         pairs = zip(records, self.results(), strict=True)
         return (record | dict(zip(self.added, cells, strict=True)) for record, cells in pairs)
 
@@ -68,13 +65,6 @@ def check_fits_sheet(records: Records) -> None:
                     f"In row {number:,}, {name!r} has more than the {_CELL_CHARACTERS:,} "
                     f"characters that a workbook's cell holds. {advice}"
                 )
-
-
-def _joined(row: Row, result: Row) -> Row:
-    def free(name: str) -> str:
-        return free(f"input_{name}") if name in row or name in result else name
-
-    return {free(name) if name in result else name: cell for name, cell in row.items()} | result
 
 
 def _table(predictions: Predictions) -> Iterator[Iterable[Any]]:

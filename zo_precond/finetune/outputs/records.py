@@ -23,9 +23,9 @@ class Record(BaseModel, strict=True, protected_namespaces=()):
         """The file's contents, checked. `remedy` says what to do if it is damaged."""
         try:
             content = json.loads(path.read_bytes())
-            if (version := int(content["version"])) != cls.VERSION:
+            if (version := int(content["version"])) not in range(1, cls.VERSION + 1):
                 raise UserError(
-                    f"{path} is of version {version}, and this release reads version "
+                    f"{path} is of version {version}, and this release reads up to version "
                     f"{cls.VERSION}. Use a newer zo-precond."
                 )
             cls.model_validate(content)
@@ -61,9 +61,12 @@ class _RowHashes(BaseModel):
 
 
 class Identity(Record):
+    VERSION: ClassVar[int] = 2
+
     settings: dict[str, Any]
     rows: _RowHashes
     limits: dict[str, int | None]
+    fractional_limits: dict[str, float] = {}
     base: dict[str, Any] = {}
 
 

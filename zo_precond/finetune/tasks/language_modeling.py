@@ -25,11 +25,6 @@ class LanguageModeling(WritingTask):
         self._end = end_tokens(loaded)[:1] if config.end_documents else []
         if config.end_documents and not self._end:
             raise UserError("This model has no end token. Set task.end_documents=false.")
-        if config.end_documents is None:
-            logger.info(
-                "No end token follows a row, so the model does not learn to stop. "
-                "task.end_documents=true adds one, as version 2 does."
-            )
 
     def _example(self, row: Row, labelled: bool) -> Example:
         """A text to continue, for `predict`."""

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.progress import describe_duration
 from zo_precond.finetune.training.batches import steps_in_epoch
 from zo_precond.finetune.training.evaluation import evaluation_batches
@@ -23,7 +24,9 @@ from zo_precond.finetune.training.optimizers import Optimizer
 from zo_precond.finetune.training.plan import Plan, make_plan
 from zo_precond.finetune.training.processes import Processes
 from zo_precond.finetune.training.run import LESS_MEMORY, explained_errors, feed_and_optimizer
+from zo_precond.finetune.training.settings import check_settings, completed, refuse_ambiguous
 from zo_precond.integrations.accelerate import reshard_all
+from zo_precond.settings.errors import UserError
 
 # Steps are timed until there are enough of them, or they have taken long enough.
 _MOST_TIMED_STEPS = 12
@@ -63,6 +66,7 @@ class Pace:
 def dry_run(config: RunConfig) -> None:
     """Print the time and the memory that a run of `config` from its start is expected to take."""
     started = time.perf_counter()
+    config = _as_it_would_run(config)
     processes = Processes(config)
     room = free_memory_bytes()
     with explained_errors():
@@ -86,6 +90,14 @@ def dry_run(config: RunConfig) -> None:
     processes.leave()
     if processes.is_main:
         print("\n".join(["Dry run: nothing was written.", *lines]))
+
+
+def _as_it_would_run(config: RunConfig) -> RunConfig:
+    try:
+        return completed(config, check_settings(RunFolder(config.output_dir), config))
+    except UserError:  # Nothing is written, so another run's folder is not in the way.
+        refuse_ambiguous(config)
+        return config
 
 
 def _timed(job: Job, work: Callable[[], object]) -> float:

@@ -44,9 +44,7 @@ class Job:
 
 def load_data(config: RunConfig) -> tuple[RunConfig, Splits]:
     """The config with its chat format settled, and the rows, checked without the model."""
-    task, splits = load_task_splits(
-        config.task, config.data, config.train.seed, may_stream=config.version > 1
-    )
+    task, splits = load_task_splits(config.task, config.data, config.train.seed)
     config = config.model_copy(update={"task": task})
     check_rows(config.task, splits.train, "training")
     check_rows(config.task, splits.validation, "validation")

@@ -227,8 +227,7 @@ def stopped_flat(job: Job, optimizer: Optimizer) -> bool:
 
 
 def _stops_when_flat(job: Job) -> bool:
-    has_new_defaults = job.config.version >= 2 or str(job.config.task.kind) == "reward"
-    return has_new_defaults and job.task.metric != "loss"
+    return job.task.metric != "loss"
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The optimizer that a config names, and its learning rate over the run."""
 
+import inspect
 import math
 from collections.abc import Sequence
 
@@ -15,17 +16,29 @@ from zo_precond.settings.errors import UserError
 Optimizer = ZOPrecondOptimizer | MeZO
 
 
+def with_optimizer_defaults(config: RunConfig) -> RunConfig:
+    """`config` with the optimizer's own default for each key that has no value."""
+    settings = config.optimizer.model_copy()
+    keywords = inspect.signature(_kind(settings)).parameters
+    for name in keywords.keys() & OptimizerConfig.model_fields.keys():
+        settings.default_to(**{name: keywords[name].default})
+    return config.model_copy(update={"optimizer": settings})
+
+
+def _kind(settings: OptimizerConfig) -> type[Optimizer]:
+    return MeZO if settings.name == "mezo" else ZOPrecondOptimizer
+
+
 def build_optimizer(
     config: RunConfig, parameters: Sequence[Tensor], split: str, by_row: bool
 ) -> Optimizer:
-    kind = MeZO if config.optimizer.name == "mezo" else ZOPrecondOptimizer
+    kind = _kind(config.optimizer)
     arguments = config.optimizer.arguments()
     arguments.update(seed=config.train.seed, split=split)
     if kind is ZOPrecondOptimizer:
         arguments["probing"] = "rows" if by_row else "weights"
         arguments["discrete"] = config.task.objective != "loss" if by_row else None
-    by_tensor = arguments.get("preconditioner", "auto") in ("auto", "tensor")
-    if config.version >= 2 and by_tensor and "num_samples" in arguments:
+    if arguments.get("preconditioner", "auto") == "auto" and "num_samples" in arguments:
         arguments["preconditioner"] = "role"
     try:
         return kind(parameters, **arguments)

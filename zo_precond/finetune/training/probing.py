@@ -9,15 +9,10 @@ from zo_precond.settings.errors import UserError
 def probes_rows(job: Job) -> bool:
     """Decide by the config, and tell the user if the choice is not the best that there is."""
     settings, say = job.config.optimizer, job.processes.say
-    asked = settings.probing or ("auto" if job.config.version >= 2 else None)
-    if settings.name == "mezo" or asked == "weights":
+    if settings.name == "mezo" or settings.probing == "weights":
         return False
     obstacle = _obstacle(job)
-    if asked is None:
-        if not obstacle:
-            say("With `version: 2` this config would probe rows, which needs far fewer passes.")
-        return False
-    if obstacle and asked == "rows":
+    if obstacle and settings.probing == "rows":
         raise UserError(f"optimizer.probing=rows does not apply: {obstacle}. Set it to auto.")
     if obstacle:
         say(f"This run probes weights, since {obstacle}.")

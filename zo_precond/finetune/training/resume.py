@@ -73,11 +73,17 @@ def standing_summary(
     return None
 
 
-def prepare_folder(job: Job, folder: RunFolder, rows: dict[str, str], step: int) -> None:
+def prepare_folder(
+    job: Job, folder: RunFolder, rows: dict[str, str], step: int, asked_format: str | None
+) -> None:
     """Make the folder what it was when the run was at `step`. Nothing saved is deleted."""
     config, processes = job.config, job.processes
     folder.reopen()
-    identity.write_identity(folder, config, rows, job.loaded.fingerprint)
+    recorded = config.model_copy(deep=True)
+    if config.task.chat_format == "none":
+        # Rows that `auto` found to be plain were read, and hashed, with a chat's optional columns.
+        recorded.task = config.task.model_copy(update={"chat_format": asked_format})
+    identity.write_identity(folder, recorded, rows, job.loaded.fingerprint)
     checkpoints.set_aside_later(folder, step)
     if step:
         if fault := describe_log_fault(folder):

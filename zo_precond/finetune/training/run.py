@@ -11,7 +11,7 @@ from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.data import Splits
 from zo_precond.finetune.outputs import files, identity
 from zo_precond.finetune.outputs.folder import RunFolder
-from zo_precond.finetune.training import resume
+from zo_precond.finetune.training import resume, settings
 from zo_precond.finetune.training.closing import closing_lines
 from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.finish import finish
@@ -71,7 +71,8 @@ def explained_errors() -> Iterator[None]:
 def _run_locked(
     config: RunConfig, processes: Processes, folder: RunFolder, watch: Stopwatch
 ) -> dict[str, Any]:
-    processes.on_main(identity.check_settings, folder, config)
+    config = settings.completed(config, processes.on_main(settings.check_settings, folder, config))
+    asked_format = config.task.chat_format
     config, splits = load_data(config)
     rows = processes.on_main(identity.hash_splits, splits)
     processes.on_main(identity.check_rows_unchanged, folder, config, rows)
@@ -79,6 +80,7 @@ def _run_locked(
     job = load_job(config, splits, processes)
     examples = job.task.encode(splits.train, "training")
     feed, optimizer = feed_and_optimizer(job, examples)
+    config = job.config = settings.with_choices_made(job, feed.by_row)
     plan = make_plan(job, len(examples))
     state = resume.restore(job, optimizer, folder)
     check_limits(job, plan, optimizer, state, folder)
@@ -91,7 +93,7 @@ def _run_locked(
         processes.say(f"The run in {folder.path} has finished. {advice}")
         return summary
 
-    processes.on_main(resume.prepare_folder, job, folder, rows, state.step)
+    processes.on_main(resume.prepare_folder, job, folder, rows, state.step, asked_format)
     watch.add(state.seconds)
     with files.writing(folder.step_log):
         step_log = (RowRunLog if feed.by_row else StepLog)(

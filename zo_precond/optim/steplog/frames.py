@@ -5,7 +5,7 @@ import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-# Version 2 adds steps that probed rows. A log without any is still written as version 1.
+# Version 2 adds steps that probed rows.
 VERSION = 2
 _MAGIC = b"ZOSTEPS\0"
 _START = len(_MAGIC) + 2
@@ -32,7 +32,7 @@ class Remainder:
     torn: bool
 
 
-def signature(version: int) -> bytes:
+def signature(version: int = VERSION) -> bytes:
     return _MAGIC + struct.pack("<H", version)
 
 

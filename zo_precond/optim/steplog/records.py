@@ -48,8 +48,7 @@ class Contents:
 
 
 def encode_header(header: dict[str, Any]) -> bytes:
-    version = 2 if header.get("probing") == "rows" else 1
-    return signature(version) + frame(_HEADER, _json({"stream_version": STREAM_VERSION, **header}))
+    return signature() + frame(_HEADER, _json({"stream_version": STREAM_VERSION, **header}))
 
 
 def encode_seal(step: int, digest: str) -> bytes:
