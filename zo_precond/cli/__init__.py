@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from zo_precond.cli.messages import is_main_process, plain_warnings
 from zo_precond.cli.parser import build_parsers
 from zo_precond.settings.errors import UserError
+from zo_precond.settings.failures import foreseen_failures
 
 BAD_INPUT = 2
 
@@ -15,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
-        with plain_warnings():
+        with plain_warnings(), foreseen_failures():
             return _dispatch(arguments)
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)

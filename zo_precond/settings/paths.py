@@ -7,6 +7,11 @@ from pathlib import Path
 from zo_precond.settings.errors import UserError, closest
 
 
+def user_path(name: str | os.PathLike[str]) -> Path:
+    """With `~` expanded. `Path.expanduser` would raise for `~notes.csv`, which names no user."""
+    return Path(os.path.expanduser(name))
+
+
 def locate(name: str, folder: str | Path) -> str:
     """`name` as an absolute path if it exists in `folder`, or else unchanged.
 

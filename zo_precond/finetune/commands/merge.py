@@ -14,6 +14,7 @@ from zo_precond.finetune.outputs.saved_model import prepare_folder
 from zo_precond.settings.errors import UserError, shorten
 from zo_precond.settings.loader import resolve
 from zo_precond.settings.overrides import parse_override
+from zo_precond.settings.paths import user_path
 
 logger = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ _ANY_TASK = {"template": "{text}", "label_words": {"0": "no", "1": "yes"}}
 
 def merge(source: str, output: str, overrides: Sequence[str] = ()) -> None:
     """Save a model that needs no peft. `source` is a run's folder, an adapter's, or a config."""
-    config, folder = _load_config(source, overrides), Path(output).expanduser().resolve()
+    config, folder = _load_config(source, overrides), user_path(output).resolve()
     prepare_folder(folder)
 
     from peft import PeftConfig
@@ -65,7 +66,7 @@ def merge(source: str, output: str, overrides: Sequence[str] = ()) -> None:
 
 
 def _load_config(source: str, overrides: Sequence[str]) -> RunConfig:
-    path = Path(source).expanduser().absolute()
+    path = user_path(source).absolute()
     run = RunFolder(path.parent)
     if path == run.model and run.identity.exists():
         return load_run_or_config(str(run.path), overrides)

@@ -13,6 +13,7 @@ from zo_precond.finetune.data.new_rows import load_input, load_texts
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.predictions import WRITERS, Predictions, Row, check_fits_sheet
 from zo_precond.settings.errors import UserError
+from zo_precond.settings.paths import user_path
 
 if TYPE_CHECKING:
     from zo_precond.finetune.tasks import Task
@@ -35,7 +36,7 @@ def predict(
 
     `overrides` are those in `config` that were given for this command, and so for `source`.
     """
-    path = Path(output).expanduser()
+    path = user_path(output)
     _check_output(path, Path(source))
     task, rows, records = load_input(config, source, overrides)
     config = config.model_copy(update={"task": task})

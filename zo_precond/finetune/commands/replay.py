@@ -19,7 +19,7 @@ from zo_precond.optim.steplog import StepLogError, replay
 from zo_precond.optim.steplog.rebuild import choose_step
 from zo_precond.optim.steplog.records import Contents, read_log
 from zo_precond.settings.errors import UserError
-from zo_precond.settings.paths import missing_file
+from zo_precond.settings.paths import missing_file, user_path
 
 
 def replay_run(
@@ -42,7 +42,7 @@ def replay_run(
         device: As `model.device`, which a log does not record.
         max_memory: The most that the device holds of an adapter's base. The rest is offloaded.
     """
-    path, output = Path(source).expanduser(), Path(output).expanduser().resolve()
+    path, output = user_path(source), user_path(output).resolve()
     path = path / STEP_LOG if path.is_dir() else path
     if not path.exists():
         raise missing_file(path, "The step log")

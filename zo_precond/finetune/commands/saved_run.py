@@ -11,6 +11,7 @@ from zo_precond.finetune.outputs import saved_model
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.records import DamagedError
 from zo_precond.settings.errors import UserError
+from zo_precond.settings.paths import user_path
 from zo_precond.settings.yaml_reader import read_yaml
 
 logger = logging.getLogger(__name__)
@@ -25,7 +26,7 @@ def load_named_config(source: str | None, overrides: Sequence[str]) -> RunConfig
             raise
         if (config := RunFolder(source).config).is_file():
             raise UserError(f"{source} is a folder. Name its config: {config}") from None
-        if not _is_data(Path(source).expanduser()):
+        if not _is_data(user_path(source)):
             raise
         raise UserError(
             f"{source} is data, not a config. Write a config for it with: "

@@ -5,7 +5,6 @@ import io
 import os
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from zo_precond import finetune
@@ -15,6 +14,7 @@ from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.spreadsheets import csv_cell
 from zo_precond.finetune.training.settings import check_settings
 from zo_precond.settings.errors import UserError, shorten
+from zo_precond.settings.paths import user_path
 
 Row = dict[str, Any]
 
@@ -25,7 +25,7 @@ def sweep(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> list[R
     for point in points:
         check_settings(RunFolder(point.config.output_dir), point.config)
     is_main = os.environ.get("RANK", "0") == "0"
-    table = Path(output_dir).expanduser() / "sweep.csv"
+    table = user_path(output_dir) / "sweep.csv"
     rows: list[Row] = []
     for number, point in enumerate(points, 1):
         if is_main:

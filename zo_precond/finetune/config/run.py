@@ -17,6 +17,7 @@ from zo_precond.finetune.config.train import LIMITS, TrainConfig
 from zo_precond.settings.base import Section
 from zo_precond.settings.loader import load_section, read_document, resolve
 from zo_precond.settings.overrides import parse_override
+from zo_precond.settings.paths import user_path
 
 DEFAULT_JOB = Path(__file__).parent.parent / "default_job" / "config.yaml"
 
@@ -97,7 +98,7 @@ def load_config(
     """Read a run's config, changed by `key=value` overrides. None is the packaged default job."""
     if path is not None:
         document = read_document(RunConfig, path)
-        follow_move(document, Path(path).expanduser())
+        follow_move(document, user_path(path))
         return resolve(RunConfig, document, [parse_override(text, RunConfig) for text in overrides])
     # The user has not seen this file, so nothing in it may outlive what it was written for.
     displaces = RunConfig.displaces | {"data.train": ("data.validation",), "task.kind": ("task",)}

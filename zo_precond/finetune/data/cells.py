@@ -56,6 +56,14 @@ def as_json(cell: Any) -> Any:
     return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else as_text(cell)
 
 
+def whole_row(request: Request, place: int) -> dict[str, Any]:
+    """Every cell of the latest row, as JSON's values."""
+    try:
+        return as_json(request.record)
+    except RecursionError:
+        raise request.error(place, "the row is nested too deeply.") from None
+
+
 def clean_rows(rows: Rows, request: Request) -> Rows:
     """`rows` with their cells in one form, their length checked, and gaps dealt with."""
     limit, policy = request.options.max_row_length, request.options.incomplete_rows

@@ -18,6 +18,7 @@ import pyarrow as pa
 
 from zo_precond.finetune.data.scratch import scratch_folder
 from zo_precond.settings.errors import UserError
+from zo_precond.settings.failures import foreseen_failures
 
 ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
 """What reading a damaged stream raises."""
@@ -85,6 +86,7 @@ def _members(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
                 yield member.name, content
 
 
+@foreseen_failures()
 def _copy(file: IO[bytes], name: str) -> Path:
     """Only the extension comes from `name`, so an archive cannot choose where it is written."""
     suffix = re.sub(r"[^.\w]", "", extension(name))[:20]

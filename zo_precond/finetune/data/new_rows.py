@@ -20,6 +20,7 @@ from zo_precond.finetune.data.store import write_rows
 from zo_precond.finetune.data.workbook import Table, find_table
 from zo_precond.settings.errors import UserError
 from zo_precond.settings.overrides import parse_override
+from zo_precond.settings.paths import user_path
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def load_input(
             raise error from None
     inputs, needed = rows.remove_columns(RECORD), task.input_columns()
     skipped = _incomplete(inputs, needed) if leaves_gaps else frozenset()
-    records = Records(rows, Path(source).expanduser(), Reader(options, needed), skipped)
+    records = Records(rows, user_path(source), Reader(options, needed), skipped)
     if skipped:
         inputs = inputs.select([index for index in range(len(rows)) if index not in skipped])
     return task, inputs, records

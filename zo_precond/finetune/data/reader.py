@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from zo_precond.finetune.config.data import DataConfig
-from zo_precond.finetune.data.cells import as_json, clean_rows
+from zo_precond.finetune.data.cells import clean_rows, whole_row
 from zo_precond.finetune.data.files import read_file, reason_to_pass_over
 from zo_precond.finetune.data.listing import DataFile
 from zo_precond.finetune.data.origins import Origins
@@ -58,7 +58,9 @@ class Reader:
                 before = len(places)
                 for place, values in clean_rows(raw, request):
                     places.append(place)
-                    yield [*values, _record(request)] if self.keeps_records else values
+                    if self.keeps_records:
+                        values.append(json.dumps(whole_row(request, place)))
+                    yield values
                 counts.append(len(places) - before)
 
         store = write_rows(rows(), self.request(name).columns + [RECORD] * self.keeps_records)
@@ -67,10 +69,6 @@ class Reader:
         sources = tuple(f"{request.source}, {request.unit}" for request in requests)
         source_of = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         return replace(store, origins=Origins(sources, source_of, np.asarray(places)))
-
-
-def _record(request: Request) -> str:
-    return json.dumps(as_json(request.record))
 
 
 def _report(requests: Sequence[Request], counts: Sequence[int], name: str) -> None:

@@ -66,7 +66,7 @@ class _Layout:
         # In a table of one column, a text may well equal the column's name.
         if len(self.names) == 1 or not any(
             value and len(value) <= self._longest and _fold(value) in self._folded
-            for value in values
+            for value in values or cells[: self.named]
         ):
             return False
         if sorted(filter(None, map(fold, filter(None, cells)))) == self._folded:

@@ -11,7 +11,6 @@ import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -24,6 +23,7 @@ from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.data.scratch import scratch_folder
 from zo_precond.finetune.models.offloaded_weight import OffloadedWeight, Store
 from zo_precond.settings.errors import UserError
+from zo_precond.settings.paths import user_path
 
 logger = logging.getLogger(__name__)
 
@@ -145,7 +145,7 @@ def check_only_frozen_offloaded(model: nn.Module) -> None:
 def _new_folder(parent: str | None) -> str:
     """Runs that share `parent` must not write over each other's weights."""
     try:
-        folder = scratch_folder() if parent is None else Path(parent).expanduser().absolute()
+        folder = scratch_folder() if parent is None else user_path(parent).absolute()
         folder.mkdir(parents=True, exist_ok=True)
         return tempfile.mkdtemp(prefix="zo-precond-offload-", dir=folder)
     except OSError as error:

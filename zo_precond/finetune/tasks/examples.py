@@ -5,8 +5,11 @@ import tempfile
 import weakref
 from array import array
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
+
+from zo_precond.settings.failures import system_error
 
 
 @dataclass
@@ -45,12 +48,17 @@ class Example:
         return [[self.continuations[0][at] for at in self.learned]]
 
 
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # Closing tries again to write what a full disk has refused.
+        file.close()
+
+
 class Examples:
     """A list of examples that only grows."""
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - closed with this object
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _discard, self._file)
         self._offsets = array("q", [0])
         self.lengths = array("i")
         self.labels = array("i")
@@ -59,7 +67,11 @@ class Examples:
     def append(self, example: Example) -> None:
         if self._file.tell() != self._offsets[-1]:
             self._file.seek(self._offsets[-1])
-        size = self._file.write(pickle.dumps(vars(example)))
+        try:
+            size = self._file.write(pickle.dumps(vars(example)))
+            self._file.flush()
+        except OSError as error:
+            raise system_error(error) from None
         self._offsets.append(self._offsets[-1] + size)
         self.lengths.append(len(example.prompt) + max(map(len, example.continuations), default=0))
         self.labels.append(example.label)
