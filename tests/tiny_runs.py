@@ -32,14 +32,19 @@ PROCESSES.set_forkserver_preload(
 )
 
 
-def write_rows(path, count, seed):
-    rng = random.Random(seed)
+def write_rows(path, count, seed, unlike=()):
+    """Returns the texts, none of which is among `unlike`."""
+    rng, texts = random.Random(seed), []
     with path.open("w") as file:
         for index in range(count):
             label = int(index % 3 > 0)
             words = ["the", rng.choice(["film", "plot", "food"]), "is"]
             words += ["very"] * rng.randrange(5) + [rng.choice(MOODS[label])]
-            print(json.dumps({"text": " ".join(words), "label": label}), file=file)
+            while " ".join(words) in unlike:
+                words[-1] = MOODS[label][MOODS[label].index(words[-1]) - 1]
+            texts.append(" ".join(words))
+            print(json.dumps({"text": texts[-1], "label": label}), file=file)
+    return texts
 
 
 def write_job(folder, **model_settings):
@@ -47,8 +52,8 @@ def write_job(folder, **model_settings):
     import tiny_models
 
     tiny_models.causal(folder / "base", **{"num_hidden_layers": 1, **model_settings})
-    write_rows(folder / "train.jsonl", 26, seed=0)
-    write_rows(folder / "validation.jsonl", 13, seed=1)
+    trained = write_rows(folder / "train.jsonl", 26, seed=0)
+    write_rows(folder / "validation.jsonl", 13, seed=1, unlike=trained)
     config = {
         "model": {"name": "base", "dtype": "float32"},
         "data": {"train": "train.jsonl", "validation": "validation.jsonl"},

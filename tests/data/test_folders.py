@@ -252,11 +252,16 @@ def test_a_huge_hub_split_is_streamed_in_part(monkeypatch, rows_read, caplog):
 
     monkeypatch.setattr(datasets, "load_dataset", from_the_folder)
     monkeypatch.setattr(hub, "_POOL_ROWS", 100)
-    data = DataConfig(name="owner/huge", max_train_rows=10)
+    data = DataConfig(name="owner/huge", max_train_rows=10, stream=True)
     first, second = (load_splits(data, COLUMNS, 0).train for _ in range(2))
     assert len(set(first["text"])) == 10
     assert list(first) == list(second)
     assert (streamed, len(rows_read)) == ([True, True], 200)
     assert "may bias" in caplog.text
+    unasked = data.model_copy(update={"stream": None})
+    with pytest.raises(UserError, match=r"no fair sample\. Set data\.stream=false"):
+        load_splits(unasked, COLUMNS, 0)
+    monkeypatch.setattr(hub, "_POOL_ROWS", 2000)
+    assert len(load_splits(unasked, COLUMNS, 0).train) == 10
     load_splits(data.model_copy(update={"stream": False}), COLUMNS, 0)
-    assert streamed[2:] == [False]
+    assert streamed[4:] == [False]

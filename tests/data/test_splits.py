@@ -1,6 +1,7 @@
 """Training and validation rows from files, saved folders and hub-style data sets."""
 
 import json
+from collections import Counter
 
 import datasets
 import pytest
@@ -62,6 +63,41 @@ def test_a_training_subset_is_random_and_leaves_validation_alone(caplog):
     assert set(subset) < set(train)
     assert subset != train[:30]
     assert "Using 30 of 90 rows" in caplog.text
+
+
+def labelled(tmp_path, rows, seed=0, **options):
+    (tmp_path / "a.csv").write_text("text,label\n" + "".join(f"{a},{b}\n" for a, b in rows))
+    data, columns = DataConfig(train="a.csv", **options), ["text", "label"]
+    splits = load_splits(data, columns, seed, labels={"label": []}, content=["text"])
+    return [[(row["text"], row["label"]) for row in rows] for rows in splits]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_copies_stay_together_and_each_label_gives_its_share(tmp_path, seed):
+    rows = [(f"text {n}", "a" if n < 200 else "b") for n in range(300)]
+    rows += [("Thanks", "a")] * 100 + [(f"rare {n}", f"c{n}") for n in range(20)]
+    train, validation = labelled(tmp_path, rows, seed)
+    shares = Counter(label for _, label in validation)
+    assert (shares.keys(), shares.total()) == ({"a", "b"}, 42)
+    assert abs(shares["b"] - 10.5) <= 1
+    assert sorted(labelled(tmp_path, rows[::-1], seed)[1]) == sorted(validation)
+
+    copies = [(text.upper().replace(" ", "  "), "b") for text, _ in rows[:300]]
+    train, validation = labelled(tmp_path, rows + copies, seed)
+    words = [{tuple(text.lower().split()) for text, _ in side} for side in (train, validation)]
+    assert words[0].isdisjoint(words[1])
+    subset = labelled(tmp_path, rows, seed, max_train_rows=30)[0]
+    assert {label for _, label in subset} == {label for _, label in rows}
+
+
+def test_a_split_by_position_is_that_of_earlier_releases():
+    assert texts(train="set/a.jsonl", split_by="position", validation_fraction=0.05)[1] == [
+        "a5",
+        "a20",
+        "a36",
+        "a82",
+        "a93",
+    ]
 
 
 def test_a_name_with_a_subset_and_split_names():

@@ -58,6 +58,7 @@ def test_the_folder_holds_every_output(job, straight):
         "checkpoint-0",  # The best so far when the others were written.
         *("checkpoint-6", "checkpoint-8", "config.yaml", "curvature.json", "metrics.jsonl"),
         *("inspection.json", "model", "report.html", "run.json", "steps.zolog", "summary.json"),
+        "trained_rows.safetensors",
     }
     resolved = "{probing: rows, lr: 0.12, alpha: auto, preconditioner: auto, repeats: 1}"
     stated = [f"output_dir={straight}", f"optimizer={resolved}", "optimizer.weight_decay=0"]

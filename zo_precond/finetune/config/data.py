@@ -50,13 +50,19 @@ class DataConfig(Section):
         lt=1,
         description="The share to hold out when there are no validation rows.",
     )
+    split_by: Literal["content", "position"] = Field(
+        default="content",
+        description="`content` keeps copies of a text together, gives each label its share, and "
+        "validates on no training row. `position` only draws rows by their number.",
+    )
     max_train_rows: int | None = Field(
         default=None, ge=1, description="Train on a seeded subset of at most this many rows."
     )
-    stream: bool = Field(
-        default=True,
-        description="Draw `max_train_rows` from a part of a large data set on the hub, rather "
-        "than download all of it.",
+    stream: bool | None = Field(
+        default=None,
+        description="For `max_train_rows` of a large data set on the hub: `true` draws them from "
+        "its first rows, which is biased if it is sorted, and `false` downloads all of it. By "
+        "default the run stops and asks.",
     )
     max_validation_rows: int | None = Field(
         default=None, ge=1, description="Validate on a seeded subset of at most this many rows."

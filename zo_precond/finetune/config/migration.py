@@ -29,7 +29,7 @@ def from_version_1(document: Sections) -> Sections:
         for name, value in document.items()
     }
     task, optimizer = _keys(document, "task"), _keys(document, "optimizer")
-    _fill(document, "data", stream=False)
+    _fill(document, "data", stream=False, split_by="position")
     _fill(document, "train", eval_every=0, keep_best=False)
     _fill(document, "task", kind="classification")
     if task.get("kind") == "language_modeling":
@@ -57,7 +57,7 @@ def from_unresolved(settings: dict[str, Any]) -> dict[str, Any]:
         document = from_version_1(document)
     elif task.get("chat_format") == "none":
         task["chat_format"] = "auto"  # It does not say whether the user or the rows chose that.
-    _fill(document, "data", stream=True)
+    _fill(document, "data", stream=True, split_by="position")
     _fill(document, "task", temperature=0.0, reward_weights=[])
     _fill(document, "task", template=_TEMPLATES.get(str(task.get("kind"))))
     _fill(document, "optimizer", **_OPTIMIZERS.get(str(optimizer.get("name")), {}))

@@ -218,6 +218,19 @@ class TaskConfig(Section):
             names += Template.parse(self.completion).columns
         return list(dict.fromkeys(names + self.reward_columns))
 
+    def content_columns(self) -> list[str]:
+        """Rows that agree in these are copies. Only a completion's prompt has many right texts."""
+        names = self.input_columns()
+        if self.kind == "completion":
+            names = [
+                name for name in self.columns() if name in names or name not in self.reward_columns
+            ]
+        return sorted(names + ["input"] * (self.chat_format == "alpaca"))
+
+    @property
+    def has_labels(self) -> bool:
+        return self.kind in _LABELLED
+
     @model_validator(mode="before")
     @classmethod
     def _apply_reward_defaults(cls, values: Any) -> Any:

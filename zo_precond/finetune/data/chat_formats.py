@@ -30,7 +30,8 @@ def load_task_splits(task: TaskConfig, data: DataConfig, seed: int) -> tuple[Tas
             columns,
             seed,
             optional,
-            labels=labels,
+            labels=labels if task.has_labels else None,
+            content=task.content_columns(),
             keep_records=bool(batched) or task.kind == "reward",
         )
 

@@ -71,8 +71,15 @@ class DatasetSource:
             pool = max(_POOL_ROWS, _POOL_FACTOR * limit)
             rows = read_dataset(dataset.shuffle(seed=seed), request)
             yield from islice(rows, pool)
-            if next(rows, None):
-                request.notes.append("the split has more, so its order may bias the subset")
+            if next(rows, None) is None:
+                return
+            if not self.options.stream:
+                raise UserError(
+                    f"{self.name} is too large to download unasked, and if it is sorted, its first "
+                    f"{pool:,} rows are no fair sample. Set data.stream=false to download it all, "
+                    "or data.stream=true if you know that its rows are shuffled."
+                )
+            request.notes.append("the split has more, so its order may bias the subset")
 
     def _open(self, **keywords: str) -> Any:
         import datasets

@@ -71,10 +71,9 @@ class Labels:
             )
         return index
 
-    def check(self, label: Any) -> None:
-        """Refuse an unknown label, or one that would join a code which earlier rows spell apart."""
-        self.index(label)
-        spelling = canonical_label(label)
+    def check(self, label: Any) -> str:
+        """The label's class, unless that would join a code which earlier rows spell otherwise."""
+        name, spelling = self.names[self.index(label)], canonical_label(label)
         number = label_number(spelling)
         first = spelling if number is None else self._spellings.setdefault(number, spelling)
         if first != spelling and not {first, spelling} <= self._indices.keys():
@@ -82,6 +81,7 @@ class Labels:
                 f"the labels {first!r} and {spelling!r} both occur. If they differ, list both in "
                 f"{self._key}. If they are the same, join them with task.label_aliases."
             )
+        return name
 
 
 def read_choices(config: TaskConfig, row: Row) -> list[tuple[Template, list[str]]]:
@@ -124,17 +124,27 @@ def each_row(rows: Any) -> Iterator[Row]:
             yield dict(zip(block, cells, strict=True))
 
 
-def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> None:
-    """Refuse whatever can be refused before a model loads."""
+def check_splits(config: TaskConfig, train: Any, validation: Any) -> str | None:
+    """Check the rows of both. Returns a remark if validation has a class that training lacks."""
+    learned = check_rows(config, train, "training")
+    if missing := sorted(check_rows(config, validation, "validation") - learned):
+        names = ", ".join(repr(shorten(name, 30)) for name in missing[:10])
+        return f"Only validation rows have the label {names}. Add training rows for it."
+    return None
+
+
+def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> set[str]:
+    """Refuse whatever can be refused before a model loads. Returns the classes that occur."""
+    found: set[str] = set()
     if config.kind == "language_modeling":
-        return
+        return found
     labels = None
     if config.kind in ("classification", "classification_head"):
         labels, rows = Labels.of(config), rows.select_columns([config.label_column])
     for number, row in enumerate(each_row(rows), start=1):
         try:
             if labels:
-                labels.check(row[config.label_column])
+                found.add(labels.check(row[config.label_column]))
             elif config.kind == "multiple_choice":
                 Labels.of(config, len(read_choices(config, row))).index(row[config.label_column])
             elif config.kind == "question_answering":
@@ -143,6 +153,7 @@ def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> None:
                 read_conversation(config, row, labelled=config.kind != "reward")
         except RowError as error:
             raise error.located(rows, name, number) from None
+    return found
 
 
 def check_reward_columns(functions: Sequence[RewardFunction], rows: Any) -> None:

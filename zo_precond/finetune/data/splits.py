@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from zo_precond.finetune.config.data import DataConfig
+from zo_precond.finetune.data.labels import canonical_label
 from zo_precond.finetune.data.reader import Reader
 from zo_precond.finetune.data.request import MissingColumnError
+from zo_precond.finetune.data.sampling import hash_rows, hold_out
 from zo_precond.finetune.data.sources import FolderSource, list_all, open_splits
 from zo_precond.finetune.data.store import Store
 from zo_precond.finetune.data.unread import UnreadRows
@@ -38,12 +40,14 @@ def load_splits(
     optional: Sequence[str] = (),
     *,
     labels: Mapping[str, Collection[str]] | None = None,
+    content: Sequence[str] = (),
     keep_records: bool = False,
 ) -> Splits:
     """The rows that `data` names, memory-mapped, with `columns` and those of `optional` it has.
 
     Args:
         labels: The task's labels by column, which decide if a `ClassLabel` is a name or a number.
+        content: The columns in which copies of a row agree. By default `columns`.
         keep_records: Whether the column `RECORD` has each row as it was given.
     """
     name = data.train or data.name
@@ -64,7 +68,8 @@ def load_splits(
         )
 
     train: Selection
-    source = open_splits(name, data, "train", may_stream=data.stream and bool(data.max_train_rows))
+    may_stream = data.stream is not False and bool(data.max_train_rows)
+    source = open_splits(name, data, "train", may_stream=may_stream)
     if source is None:
         train = reader.read_files(list_all(name, "data.train"), _title(name))
     else:
@@ -79,10 +84,11 @@ def load_splits(
             validation = source.read(split, "data.validation_split", reader, limit, seed)
         if isinstance(source, FolderSource) and name != data.validation:
             source.report_unread()
+    label = [column for column in columns if column in reader.labels and data.split_by == "content"]
     if validation is None:
-        train, validation = _hold_out(train, _title(name), data.validation_fraction, seed)
+        train, validation = _hold_out(train, _title(name), data, content or columns, label, seed)
 
-    train = _subset(train, data.max_train_rows, "train", [seed, _TRAIN_SUBSET])
+    train = _subset(train, data.max_train_rows, "train", [seed, _TRAIN_SUBSET], label)
     validation = _subset(
         validation, data.max_validation_rows, "validation", [seed, _VALIDATION_SUBSET]
     )
@@ -127,28 +133,50 @@ def _title(name: str | list[str]) -> str:
 
 
 def _hold_out(
-    rows: Selection, name: str, fraction: float, seed: int
+    rows: Selection,
+    name: str,
+    data: DataConfig,
+    content: Sequence[str],
+    label: list[str],
+    seed: int,
 ) -> tuple[Selection, Selection]:
-    if rows.num_rows < 2:
+    if (total := rows.num_rows) < 2:
         raise UserError(f"{name} has one row, so none can be held out. Set data.validation.")
-    count = min(max(round(rows.num_rows * fraction), 1), rows.num_rows - 1)
-    order = np.random.default_rng([seed, _HOLD_OUT]).permutation(rows.num_rows)
+    count = min(max(round(total * data.validation_fraction), 1), total - 1)
+    held, key = np.zeros(total, bool), [seed, _HOLD_OUT]
+    if data.split_by == "content":
+        held = hold_out(hash_rows(rows.cells(content)), _classes(rows, label), count, key)
+    if not held.any():  # Also if each label has one text, and so none to spare.
+        held[np.random.default_rng(key).permutation(total)[:count]] = True
     logger.warning(
         "No validation rows were given: holding out %s of the %s training rows.",
-        f"{count:,}",
-        f"{rows.num_rows:,}",
+        f"{held.sum():,}",
+        f"{total:,}",
     )
-    train, validation = rows.select(order[count:]), rows.select(order[:count])
+    train, validation = rows.select(np.flatnonzero(~held)), rows.select(np.flatnonzero(held))
     rows.remove()
     return train, validation
 
 
-def _subset(rows: Selection, limit: int | None, name: str, seed: list[int]) -> Selection:
+def _classes(rows: Selection, label: Sequence[str]) -> np.ndarray:
+    """A number for each row's label, if the task has one."""
+    if not label:
+        return np.zeros(rows.num_rows, np.int8)
+    return np.fromiter((hash(canonical_label(cell or "")) for (cell,) in rows.cells(label)), int)
+
+
+def _subset(
+    rows: Selection, limit: int | None, name: str, seed: list[int], label: Sequence[str] = ()
+) -> Selection:
     if limit is None or limit >= rows.num_rows:
         return rows
     logger.warning(
         "Using %s of %s rows, as data.max_%s_rows asks.", f"{limit:,}", f"{rows.num_rows:,}", name
     )
-    subset = rows.select(np.random.default_rng(seed).permutation(rows.num_rows)[:limit])
+    order = np.random.default_rng(seed).permutation(rows.num_rows)
+    # The first row of each label goes ahead, so that no label is lost.
+    is_later = np.ones(len(order), bool)
+    is_later[np.unique(_classes(rows, label)[order], return_index=True)[1]] = False
+    subset = rows.select(order[is_later.argsort(kind="stable")[:limit]])
     rows.remove()
     return subset

@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from zo_precond.finetune.data.origins import Origins
 from zo_precond.finetune.data.scratch import scratch_folder
-from zo_precond.settings.errors import UserError
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -33,6 +32,9 @@ class Store:
     def batches(self) -> Iterator[pa.RecordBatch]:
         with pa.OSFile(self.path) as file:  # not mapped, so that what was read is let go
             yield from pa.ipc.open_stream(file)
+
+    def cells(self, columns: Sequence[str]) -> Iterator[Sequence[str | None]]:
+        return cells_of(self.batches(), columns)
 
     def select(self, rows: np.ndarray) -> "Store":
         """A store of the rows at these indices, in their present order."""
@@ -61,6 +63,13 @@ class Store:
         dataset = Dataset(MemoryMappedTable.from_file(self.path), fingerprint=fingerprint)
         dataset.origins = self.origins
         return dataset
+
+
+def cells_of(batches: Iterable[Any], columns: Sequence[str]) -> Iterator[Sequence[str | None]]:
+    """Each row's text or JSON in those of `columns` that the batches have."""
+    for batch in batches:
+        present = [batch[name] for name in columns if name in batch.schema.names]
+        yield from zip(*(column.to_pylist() for column in present), strict=True)
 
 
 def write_rows(rows: Iterable[list[Any]], columns: Sequence[str]) -> Store:
@@ -128,12 +137,7 @@ def _write(batches: Iterable[pa.RecordBatch]) -> Store:
                 num_rows += len(batch)
             if writer:
                 writer.close()
-    except BaseException as error:
+    except BaseException:
         os.remove(path)
-        if isinstance(error, OSError):
-            raise UserError(
-                f"Cannot keep the rows in {tempfile.gettempdir()}: {error.strerror or error}. "
-                "Set TMPDIR to a folder with room for them."
-            ) from None
         raise
     return Store(path, num_rows)

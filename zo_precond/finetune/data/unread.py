@@ -1,12 +1,15 @@
 """A `datasets` split of which only the rows that are chosen get read."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from zo_precond.finetune.data.arrow_rows import find_usable_rows, read_dataset
+from zo_precond.finetune.data.cells import as_text
 from zo_precond.finetune.data.reader import Reader
+from zo_precond.finetune.data.request import Request, Rows
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -29,6 +32,12 @@ class UnreadRows:
     def num_rows(self) -> int:
         return len(self.indices)
 
+    def cells(self, columns: Sequence[str]) -> Iterator[Sequence[str | None]]:
+        request = self.reader.request(self.name)
+        wanted = [request.columns.index(name) for name in columns]
+        for _, values in self._read(request):
+            yield [as_text(values[index]) for index in wanted]
+
     def select(self, rows: np.ndarray) -> "UnreadRows":
         return replace(self, indices=self.indices[np.sort(rows)])
 
@@ -37,7 +46,8 @@ class UnreadRows:
 
     def dataset(self) -> "Dataset":
         request = self.reader.request(self.name)
-        chosen = read_dataset(
-            self.split.select(self.indices, keep_in_memory=True), request, self.indices
-        )
-        return self.reader.read([(request, chosen)], self.name).dataset()
+        return self.reader.read([(request, self._read(request))], self.name).dataset()
+
+    def _read(self, request: Request) -> Rows:
+        chosen = self.split.select(self.indices, keep_in_memory=True)
+        return read_dataset(chosen, request, self.indices)

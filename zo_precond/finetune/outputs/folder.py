@@ -28,6 +28,7 @@ class RunFolder:
         self.step_log = self.path / STEP_LOG
         self.curvature = self.path / "curvature.json"
         self.inspection = self.path / "inspection.json"
+        self.trained_rows = self.path / "trained_rows.safetensors"
         self.trackers = self.path / "trackers"
         self.model = self.path / "model"
         self.summary = self.path / "summary.json"
@@ -103,6 +104,7 @@ class RunFolder:
     def _is_our_name(self, name: str) -> bool:
         ours = [self.identity, self.config, self.metrics, self.step_log, self.curvature]
         ours += [self.trackers, self.model, self.inspection, self.summary, self.report]
+        ours += [self.trained_rows]
         return self.path / name in ours or bool(_CHECKPOINT.fullmatch(name))
 
     def _refuse_strangers(self) -> None:

@@ -31,7 +31,7 @@ _FREE = (
 
 
 def hash_splits(splits: "Splits") -> dict[str, str]:
-    return {"train": _hash_rows(splits.train), "validation": _hash_rows(splits.validation)}
+    return {"train": hash_split(splits.train), "validation": hash_split(splits.validation)}
 
 
 def write_identity(
@@ -140,7 +140,7 @@ def read_identity(folder: RunFolder) -> dict[str, Any]:
     return Identity.read(folder.identity, remedy)
 
 
-def _hash_rows(rows: Any) -> str:
+def hash_split(rows: Any) -> str:
     digest = hashlib.sha256()
     for columns in each_block(rows):
         # Stored hashes are of rows in which numbers are text.

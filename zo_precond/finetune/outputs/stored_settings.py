@@ -36,7 +36,7 @@ def inherited_settings(folder: RunFolder, config: RunConfig) -> dict[str, Any]:
 
     Raises `UserError` if `config` states another value for a key that may not change.
     """
-    before, now = _fixed(folder), identity.fixed_settings(config)
+    before, now = settings_of(folder), identity.fixed_settings(config)
     inherited, differences = {}, []
     for key in filter(now.__contains__, before):
         is_left_out = not config.states(key) and key not in (*_PLACES, "task.reward")
@@ -54,7 +54,8 @@ def inherited_settings(folder: RunFolder, config: RunConfig) -> dict[str, Any]:
     return inherited if has_limit else inherited | limits
 
 
-def _fixed(folder: RunFolder) -> dict[str, Any]:
+def settings_of(folder: RunFolder) -> dict[str, Any]:
+    """Those that may not change, by dotted key."""
     stored = identity.read_identity(folder)
     if stored["version"] > 1:
         return stored["settings"]
@@ -89,6 +90,10 @@ def _adjustable(folder: RunFolder) -> dict[str, Any]:
 
 def _is_left_to_hashes(key: str, before: Any, now: Any) -> bool:
     """Whether the value only leads to things that are compared by their contents."""
+    if key == "data.encoding":
+        return True
+    if key == "task.label_aliases":  # More of them only let the same rows be read.
+        return before.items() <= now.items()
     if key == "task.chat_format":
         return (before, now) == ("auto", "none")
     names = now if isinstance(now, list) else [now]

@@ -23,10 +23,11 @@ from zo_precond.finetune.training.meters import free_memory_bytes, peak_memory_b
 from zo_precond.finetune.training.optimizers import Optimizer
 from zo_precond.finetune.training.plan import Plan, make_plan
 from zo_precond.finetune.training.processes import Processes
-from zo_precond.finetune.training.run import LESS_MEMORY, explained_errors, feed_and_optimizer
+from zo_precond.finetune.training.run import explained_errors, feed_and_optimizer
 from zo_precond.finetune.training.settings import check_settings, completed, refuse_ambiguous
 from zo_precond.integrations.accelerate import reshard_all
 from zo_precond.settings.errors import UserError
+from zo_precond.settings.failures import LESS_MEMORY
 
 # Steps are timed until there are enough of them, or they have taken long enough.
 _MOST_TIMED_STEPS = 12

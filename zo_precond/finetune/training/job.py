@@ -1,5 +1,6 @@
 """A config's data, model and task, loaded and placed on this process's device."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,16 +8,19 @@ from typing import TYPE_CHECKING, Any
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.data import Splits
 from zo_precond.finetune.data.chat_formats import load_task_splits
-from zo_precond.finetune.data.rows import check_rows
+from zo_precond.finetune.data.rows import check_splits
 from zo_precond.finetune.outputs.progress import make_bar
 from zo_precond.finetune.training.evaluation import evaluate_examples
 from zo_precond.finetune.training.processes import Processes
+from zo_precond.finetune.training.unseen import with_split_of_run, without_seen_rows
 from zo_precond.integrations.accelerate import prepare_model, reshard_all
 from zo_precond.settings.errors import UserError
 
 if TYPE_CHECKING:
     from zo_precond.finetune.models import LoadedModel
     from zo_precond.finetune.tasks import Task
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -44,11 +48,12 @@ class Job:
 
 def load_data(config: RunConfig) -> tuple[RunConfig, Splits]:
     """The config with its chat format settled, and the rows, checked without the model."""
+    config = with_split_of_run(config)
     task, splits = load_task_splits(config.task, config.data, config.train.seed)
     config = config.model_copy(update={"task": task})
-    check_rows(config.task, splits.train, "training")
-    check_rows(config.task, splits.validation, "validation")
-    return config, splits
+    if remark := check_splits(config.task, splits.train, splits.validation):
+        logger.warning("%s", remark)
+    return config, without_seen_rows(config, splits)
 
 
 def load_job(

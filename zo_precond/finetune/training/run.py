@@ -11,6 +11,7 @@ from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.data import Splits
 from zo_precond.finetune.outputs import files, identity
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.trained_rows import write_trained_rows
 from zo_precond.finetune.training import resume, settings
 from zo_precond.finetune.training.closing import closing_lines
 from zo_precond.finetune.training.feed import Feed
@@ -24,15 +25,12 @@ from zo_precond.finetune.training.plan import make_plan
 from zo_precond.finetune.training.probing import probes_rows
 from zo_precond.finetune.training.processes import Processes
 from zo_precond.finetune.training.signals import Stopped
+from zo_precond.finetune.training.unseen import content_hashes
 from zo_precond.optim.engine.errors import DivergenceError, ExchangeError, RowProbingError
 from zo_precond.optim.steplog import StepLog
 from zo_precond.optim.steplog.writer import RowRunLog
 from zo_precond.settings.errors import UserError
-
-LESS_MEMORY = (
-    "Set a smaller train.micro_batch_size and run the same command again, or spread the model "
-    "with model.device_map=auto or FSDP2."
-)
+from zo_precond.settings.failures import foreseen_failures
 
 
 def run(config: RunConfig) -> dict[str, Any]:
@@ -59,13 +57,10 @@ def run(config: RunConfig) -> dict[str, Any]:
 def explained_errors() -> Iterator[None]:
     """Turn the failures that a user can mend into messages."""
     try:
-        yield
+        with foreseen_failures():
+            yield
     except (DivergenceError, ExchangeError, RowProbingError) as error:
         raise UserError(str(error)) from None
-    except torch.OutOfMemoryError as error:
-        raise UserError(
-            f"The run does not fit: the device ran out of memory. {LESS_MEMORY} {error}"
-        ) from None
 
 
 def _run_locked(
@@ -94,6 +89,7 @@ def _run_locked(
         return summary
 
     processes.on_main(resume.prepare_folder, job, folder, rows, state.step, asked_format)
+    processes.on_main(lambda: write_trained_rows(folder, content_hashes(config.task, splits.train)))
     watch.add(state.seconds)
     with files.writing(folder.step_log):
         step_log = (RowRunLog if feed.by_row else StepLog)(
