@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 
 import openpyxl
@@ -10,6 +11,7 @@ import tiny_models
 
 from zo_precond.cli import main
 from zo_precond.finetune.commands.init import Options, init
+from zo_precond.finetune.commands.preview import preview
 from zo_precond.finetune.config import load_config
 from zo_precond.settings.errors import UserError
 
@@ -209,6 +211,73 @@ def test_an_unsafe_guess_names_its_flag_and_the_flag_corrects_it():
     task = configured(data, text_columns=["note"], label_column="Stars", label_words=words)[0].task
     assert task.columns() == ["Note", "Stars"]
     assert task.label_words == {"0": "bad", "1": "very good"}
+
+
+def sums(n, **more):
+    return {"question": sentence(n), "options": [*"wxyz"], "answer": "ABCD"[n % 4], **more}
+
+
+def aspect(n):
+    return {"text": sentence(n // 2), "about": ["food", "staff"][n % 2], "label": n % 4 in (1, 2)}
+
+
+def pair(n):
+    claim = ["they liked the film", "they left the cinema early"][n % 2]
+    return {"premise": sentence(n), "hypothesis": claim, "label": n % 4 < 2}
+
+
+@pytest.mark.parametrize(
+    ("row", "reads", "left_out"),
+    [
+        (lambda n: sums(n, rationale=sentence(-n)), "question", "rationale"),
+        (lambda n: sums(n, why=f"A sum of {n} gives {'ABCD'[n % 4]}."), "question", "why"),
+        (lambda n: sums(n, scene=f"A shop with {n} lamps"), "question, scene", None),
+        (lambda n: ticket(n) | {"Log": f"sent on to {TOPICS[n % 3]} at {n}"}, "Note", "Log"),
+        (lambda n: ticket(n) | {"Team": f"the {'xyz'[n % 3]} team here"}, "Note", "Team"),
+        (
+            lambda n: {"text": f"it is about {TOPICS[n % 3]} {n}", "label": TOPICS[n % 3]},
+            "text",
+            None,
+        ),
+        (
+            lambda n: {
+                "query": sentence(n),
+                "reply": sentence(-n),
+                "text": sentence(n) + sentence(-n),
+            },
+            "query",
+            "text",
+        ),
+        (pair, "premise, hypothesis", None),
+        (aspect, "text, about", None),
+        (lambda n: {"0": sentence(n), "1": n % 2}, "0", None),
+    ],
+)
+def test_the_model_reads_what_it_needs_and_never_the_answer(row, reads, left_out):
+    config, account = configured(write(row, count=24), label_column="Queue" * ("Queue" in row(0)))
+    names = [config.data.columns.get(name, name) for name in config.task.input_columns()]
+    assert [name for name in names if name != "options"] == reads.split(", ")
+    assert re.search(f"Reads: {reads} (Choices|Learns):", account)
+    assert re.findall("'(.*)' would give the answer away", account) == [left_out] * bool(left_out)
+
+
+def test_the_account_names_what_the_prompt_holds(tmp_path):
+    tiny_models.causal(tmp_path / "base", num_hidden_layers=1)
+    data = write(
+        lambda n: {"system": "very dull food", "query": sentence(n) + "?", "reply": f"no {n}"}
+    )
+    config, account = configured(data, model="base")
+    assert "very dull food" in preview(config, 1)
+    assert "Reads: query, system Learns: reply" in account
+    assert "will not read" not in account
+    config, account = configured(write(pair), "task.template='{mask} {hypothesis}'")
+    assert "Reads: hypothesis Learns: label" in account
+
+
+def test_a_label_that_cannot_be_learned_is_named():
+    other = write(lambda n: ticket(n + 20) | {"Queue": "Returns"}, "other.jsonl")
+    account = configured(write(ticket), validation=other)[1]
+    assert "Check: Only validation rows have the label 'Returns'" in account
 
 
 def test_names_and_labels_stay_text():

@@ -24,7 +24,12 @@ class Column:
     name: str
     cells: list[Any]
     """Those that are not empty."""
-    has_gaps: bool
+    by_row: list[str]
+    """The text of each row's cell."""
+
+    @property
+    def has_gaps(self) -> bool:
+        return len(self.cells) < len(self.by_row)
 
     @cached_property
     def key(self) -> str:
@@ -92,7 +97,7 @@ def profile(sample: Sequence[dict[str, Any]]) -> list[Column]:
     for name in dict.fromkeys(name for row in sample for name in row if name.strip()):
         cells = [row[name] for row in sample if cell_text(row.get(name)).strip()]
         if cells:
-            columns.append(Column(name, cells, has_gaps=len(cells) < len(sample)))
+            columns.append(Column(name, cells, [cell_text(row.get(name)) for row in sample]))
     return columns
 
 

@@ -3,13 +3,13 @@
 import logging
 import os
 import shlex
-import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
 
+from zo_precond.finetune.commands.init.account import describe
 from zo_precond.finetune.commands.init.columns import Column, profile
 from zo_precond.finetune.commands.init.draft import Draft
 from zo_precond.finetune.commands.init.model_choice import Model, choose_model, inspect_model
@@ -21,13 +21,13 @@ from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.data import load_splits
 from zo_precond.finetune.data.chat_formats import load_task_splits
-from zo_precond.finetune.data.rows import check_rows, each_row
+from zo_precond.finetune.data.rows import check_splits, each_row
 from zo_precond.finetune.data.survey import survey
 from zo_precond.finetune.outputs import files
-from zo_precond.settings.errors import UserError, shorten
+from zo_precond.settings.errors import UserError
 from zo_precond.settings.loader import resolve
 from zo_precond.settings.overrides import apply_overrides, parse_override
-from zo_precond.settings.paths import locate
+from zo_precond.settings.paths import locate, user_path
 from zo_precond.settings.validation import validate
 
 
@@ -43,7 +43,7 @@ def init(
 
     `overrides` are written into the config, and those of `data` also say how to read the rows.
     """
-    options, path = options or Options(), Path(output).expanduser()
+    options, path = options or Options(), user_path(output)
     _check_output(path, overwrite)
     changes = [parse_override(text, RunConfig) for text in overrides]
     draft = Draft()
@@ -63,7 +63,7 @@ def init(
         writer = TaskWriter(draft, roles, model, options, partial(_read_all, draft))
         writer.write(seen.rows)
     apply_overrides(draft.values, deepcopy(changes), RunConfig.displaces)
-    _check(draft, roles)
+    account = describe(*_check(draft, roles), roles, model, writer.labels)
 
     _anchor_paths(draft, path.absolute().parent)
     command = f"zo-precond train {shlex.quote(str(path))}"
@@ -73,7 +73,7 @@ def init(
     with files.atomic(path) if overwrite else files.creating(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
     return (
-        f"{_account(roles, model, writer.labels)}\n\nWrote {path}. Train with: {command}\n"
+        f"{account}\n\nWrote {path}. Train with: {command}\n"
         "Add --dry-run to see the time and memory beforehand."
     )
 
@@ -98,31 +98,36 @@ def _choose_model(draft: Draft, roles: Roles) -> Model:
 
 def _read_all(draft: Draft, column: Column) -> list[str]:
     whole: dict[str, object] = {"max_train_rows": None, "max_validation_rows": None, "columns": {}}
-    data = validate(DataConfig, draft.get("data") | whole | {"incomplete_rows": "skip"})
+    whole |= {"incomplete_rows": "skip", "split_by": "position"}
+    data = validate(DataConfig, draft.get("data") | whole)
     splits = load_splits(data, [column.name], seed=0, labels={column.name: column.labels})
     return [row[column.name] for rows in splits for row in each_row(rows)]
 
 
-def _check(draft: Draft, roles: Roles) -> None:
-    """Read every row as `train` will. Rows that lack a cell are skipped, if that is enough."""
+def _check(draft: Draft, roles: Roles) -> tuple[RunConfig, list[str]]:
+    """Read every row as `train` will. Returns the config, and the columns that the rows have.
 
-    def read() -> None:
+    Rows that lack a cell are skipped, if that is enough.
+    """
+
+    def read() -> tuple[RunConfig, list[str]]:
         config = resolve(RunConfig, draft.values, [])
         task, splits = load_task_splits(config.task, config.data, config.train.seed)
-        check_rows(task, splits.train, "training")
-        check_rows(task, splits.validation, "validation")
+        if remark := check_splits(task, splits.train, splits.validation):
+            roles.doubts.append(remark)
+        return config.model_copy(update={"task": task}), splits.train.column_names
 
     try:
-        read()
+        return read()
     except UserError:
         if draft.get("data.incomplete_rows"):
             raise
         draft.set("data.incomplete_rows", "skip", "Leave out rows in which a needed cell is empty.")
-        read()
         roles.doubts.append(
             "Rows with an empty cell are left out. If only a text is missing, "
             "data.incomplete_rows=keep would train on them."
         )
+        return read()
 
 
 def _anchor_paths(draft: Draft, folder: Path) -> None:
@@ -139,31 +144,6 @@ def _anchor_paths(draft: Draft, folder: Path) -> None:
             draft.set(dotted, anchored(value))
         elif isinstance(value, list):
             draft.set(dotted, list(map(anchored, value)))
-
-
-def _account(roles: Roles, model: Model, labels: dict[str, int]) -> str:
-    counts = [f"{shorten(label, 30)} ({count:,})" for label, count in list(labels.items())[:12]]
-    lines = {
-        "Task": roles.task.replace("_", " "),
-        "Reads": ", ".join(shorten(column.name) for column in roles.texts),
-        "Choices": ", ".join(shorten(column.name) for column in roles.choices),
-        "Learns": shorten(roles.target.name) if roles.target else "",
-        "Labels": ", ".join(counts) + f" and {len(labels) - 12} more" * (len(labels) > 12),
-        "Model": model.name + f" ({model.reason}; --model names another)" * bool(model.reason),
-    }
-    entries = [*lines.items(), *(("Check", doubt) for doubt in roles.doubts)]
-    return "\n".join(
-        textwrap.fill(
-            text,
-            80,
-            initial_indent=f"{name}:".ljust(9),
-            subsequent_indent=" " * 9,
-            break_on_hyphens=False,
-            break_long_words=False,
-        )
-        for name, text in entries
-        if text
-    )
 
 
 @contextmanager

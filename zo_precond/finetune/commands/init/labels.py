@@ -45,7 +45,7 @@ def label_words(labels: Sequence[str], given: Sequence[str], model: Model) -> di
 
 def choice_labels(found: Iterable[str], count: int, column: str) -> list[str]:
     """The label of each of `count` choices in turn, or nothing if they are numbered from 0."""
-    seen = set(map(canonical_label, found))
+    seen = {re.sub(r"^0+(?=[0-9])", "", canonical_label(label)) for label in found}
     from_zero = [str(number) for number in range(count)]
     from_one = [str(number + 1) for number in range(count)]
     for names in (from_zero, from_one, list(string.ascii_uppercase[:count])):

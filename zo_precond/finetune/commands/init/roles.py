@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from zo_precond.finetune.commands.init.columns import MAX_LABELS, Column, called, find
+from zo_precond.finetune.commands.init.leaks import gives_away, tells_apart
 from zo_precond.finetune.commands.init.options import Options
 from zo_precond.finetune.config.task import CHAT_COLUMNS, TaskConfig
 from zo_precond.finetune.data.conversations import read_conversation
@@ -20,6 +21,7 @@ _PROMPTS = ("prompt", "instruction", "question", "query", "input", "problem")
 _PASSAGES = ("context", "passage", "paragraph", "article", "document")
 _TEXTS = ("text", "sentence", "message", "body", "content", "review", "comment", "description")
 _BESIDE_TEXT = ("title", "subject", "premise", "hypothesis")
+_READ = (*_TEXTS, *_PROMPTS, *_PASSAGES, *_BESIDE_TEXT)
 _CHOICE_LISTS = ("choices", "options", "endings", "candidates")
 _CHOICE = re.compile(r"(choice|option|opt|ending|answer|sol|solution)_?([0-9]|[a-h])|[a-h]")
 
@@ -34,6 +36,8 @@ class Roles:
     choices: list[Column] = field(default_factory=list)
     extras: list[Column] = field(default_factory=list)
     """What a reward function may want to read, such as the right answer."""
+    passed_over: list[Column] = field(default_factory=list)
+    """Columns of text that were not chosen, though they might have been."""
     doubts: list[str] = field(default_factory=list)
     """Each says what may be wrong, and which flag corrects it."""
 
@@ -56,7 +60,7 @@ def guess_roles(columns: Sequence[Column], options: Options) -> Roles:
     if options.label_column and task in ("reward", "language_modeling"):
         raise UserError(f"The task {task} has no use for --label-column. Remove it.")
     roles: Roles = getattr(guesser, task)()
-    roles.doubts = guesser.doubts
+    roles.doubts, roles.passed_over = guesser.doubts, guesser.passed_over
     return roles
 
 
@@ -66,6 +70,7 @@ class _Guesser:
     def __init__(self, columns: Sequence[Column], options: Options) -> None:
         self.all, self.options = columns, options
         self.doubts: list[str] = []
+        self.passed_over: list[Column] = []
         self.texts = [find(columns, name, "--text-column") for name in options.text_columns]
         self.choices = [find(columns, name, "--choice-column") for name in options.choice_columns]
         name = options.label_column
@@ -128,25 +133,29 @@ class _Guesser:
                 f"{shorten(label.texts[0])!r}. Name another with --label-column, or learn to write "
                 "it with --task completion."
             )
-        if canonical_label(label.name) in label.labels and not label.is_called(_LABELS):
+        # pandas numbers the columns of a table that has no names for them.
+        is_numbered = all(column.name.isdecimal() for column in self.all)
+        is_value = canonical_label(label.name) in label.labels
+        if is_value and not (label.is_called(_LABELS) or is_numbered):
             raise UserError(
                 f"The table seems to have no header: {label.name!r} is both a column's name and "
                 "one of its values. Add a first row that names the columns."
             )
-        return Roles("classification", self._inputs([label]), label)
+        return Roles("classification", self._inputs(label), label)
 
     def multiple_choice(self) -> Roles:
         choices = self._require(self._choices(), "choices", "--choice-column")
         key = self._require([self._key()], "the right choice", "--label-column")[0]
         rest = [c for c in self.free if c not in (*choices, key)]
-        texts = self.texts or [c for c in rest if c.is_prose or c.is_called(_PROMPTS)]
+        texts = [column for column in rest if column.is_prose or column.is_called(_PROMPTS)]
+        texts = self.texts or self._without_answers(texts, key)
         return Roles("multiple_choice", self._require(texts, "text", "--text-column"), key, choices)
 
     def question_answering(self) -> Roles:
         answer = self._require([self._reply()], "answers", "--label-column")[0]
         rest = [column for column in self.free if column is not answer]
         named = [c for c in (called(rest, _PASSAGES), called(rest, _PROMPTS)) if c]
-        return Roles("question_answering", self.texts or named or self._inputs([answer]), answer)
+        return Roles("question_answering", self.texts or named or self._inputs(answer), answer)
 
     def completion(self) -> Roles:
         if not (self.texts or self.target) and (standard := self._standard_columns()):
@@ -154,7 +163,7 @@ class _Guesser:
             return Roles("completion", [standard[0], *extra], standard[1])
         prose = [column for column in self.free if column.is_prose]
         reply = self._require([self._reply(), *prose[-1:]], "replies", "--label-column")[0]
-        return Roles("completion", self._inputs([reply]), reply)
+        return Roles("completion", self._inputs(reply), reply)
 
     def chat(self) -> Roles:
         if messages := self._messages():
@@ -208,27 +217,37 @@ class _Guesser:
         found = [c for c in self.free if c.is_labels and not (c.is_prose and c.is_called(texts))]
         return [column for column in found if not column.is_prose] or found
 
-    def _inputs(self, taken: Sequence[Column]) -> list[Column]:
+    def _inputs(self, target: Column) -> list[Column]:
         """The columns of text. If some are named as such, the others are left out."""
         if self.texts:
             return self.texts
-        rest = [column for column in self.free if column not in taken and not column.is_nested]
-        names = (*_TEXTS, *_PROMPTS, *_PASSAGES, *_BESIDE_TEXT)
-        prose = [column for column in rest if column.is_prose]
-        named = [c for c in rest if c.is_called(names) and (c.is_prose or c.is_wordy)]
-        # A column that restates the label, such as `label_text`, would give the answer away.
-        named, prose = ([c for c in cs if not c.is_labels] or cs for cs in (named, prose))
-        if not any(column.is_prose for column in named):
-            named = [column for column in rest if column in (*named, *prose)]
+        rest = [column for column in self.free if column is not target and not column.is_nested]
+        texts = [c for c in rest if c.is_prose or (c.is_wordy and c.is_called(_READ))]
+        texts = self._without_answers(texts, target)
+        named = [column for column in texts if column.is_called(_READ)]
         longest = sorted((c for c in rest if c.is_wordy), key=lambda c: c.length)[-1:]
-        chosen = self._require(named or longest, "text", "--text-column")
-        if unused := [column for column in prose if column not in chosen]:
-            self.doubts.append(f"The model will not read {_listed(unused)}: see --text-column.")
-        elif len(chosen) > 1:
+        chosen = named if any(column.is_prose for column in named) else texts or longest
+        chosen = self._require(chosen, "text", "--text-column")
+        others = [c for c in rest if c.is_wordy and c not in chosen and not gives_away(c, target)]
+        if needed := tells_apart(others, chosen, target):
+            chosen = [column for column in rest if column in (*chosen, needed)]
+        self.passed_over = [c for c in texts if c.is_prose and c not in chosen]
+        if len(chosen) > 1:
             self.doubts.append("New rows will need each column of text: see --text-column.")
         elif not chosen[0].is_prose:
             self.doubts.append(f"{_listed(chosen)} has very short texts: see --text-column.")
         return chosen
+
+    def _without_answers(self, texts: list[Column], target: Column) -> list[Column]:
+        """A model that is shown the answer scores well, and learns nothing."""
+        leaks = [c for c in texts if gives_away(c, target, is_named_as_text=c.is_called(_READ))]
+        if len(leaks) == len(texts):
+            leaks = [c for c in leaks if c is not (called(texts, _READ) or texts[0])]
+        if leaks:
+            self.doubts.append(
+                f"{_listed(leaks)} would give the answer away, and is left out: see --text-column."
+            )
+        return [column for column in texts if column not in leaks]
 
     def _main_text(self, names: Sequence[str]) -> list[Column]:
         plain = [column for column in self.free if column.is_prose or column.is_wordy]
