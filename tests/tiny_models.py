@@ -84,13 +84,17 @@ def _sizes(settings):
     }
 
 
-def causal(folder, model_type="gpt2", **settings):
+def causal(folder, model_type="gpt2", vocabulary=None, **settings):
     """GPT-2 by default; "llama", "gemma2" and the like work too."""
     if model_type != "gpt2":
         settings = {"intermediate_size": 64, "num_key_value_heads": 1, "head_dim": 16, **settings}
     settings = _sizes({"bos_token_id": 0, "eos_token_id": 0, "pad_token_id": None, **settings})
     return write(
-        folder, transformers.AutoModelForCausalLM, model_type, byte_tokenizer(), **settings
+        folder,
+        transformers.AutoModelForCausalLM,
+        model_type,
+        vocabulary or byte_tokenizer(),
+        **settings,
     )
 
 

@@ -57,7 +57,9 @@ def run(tmp_path):
     tensors = [{"name": name, "size": 10, "trace": trace} for name, trace in traces.items()]
     (tmp_path / "curvature.json").write_text(json.dumps({"version": 1, "tensors": tensors}))
     (tmp_path / "summary.json").write_text(json.dumps(SUMMARY))
-    (tmp_path / "config.yaml").write_text(f"model: {{name: '{MARKUP}'}}")
+    (tmp_path / "config.yaml").write_text(
+        f"model: {{name: '<img src=y>'}}\ntask: {{template: '{MARKUP}'}}"
+    )
     return tmp_path
 
 
@@ -79,7 +81,7 @@ def test_points_stand_where_the_axes_say(run):
 
 def test_users_text_stays_text_and_nothing_is_fetched(run):
     page = Page(write_report(run))
-    assert page.text.count(MARKUP) == 3
+    assert page.text.count(MARKUP) == page.text.count("<img src=y>") == 2
     assert not {tag for tag, _ in page.tags} & {"script", "img", "link", "iframe"}
     assert not any({"src", "href"} & set(attributes) for _, attributes in page.tags)
 

@@ -83,7 +83,8 @@ def test_a_finished_run_stands_and_gives_its_figures(enter, capsys, name):
     assert main(["train", "run/config.yaml"]) == 0
     assert "has finished" in capsys.readouterr().err
     assert main(["evaluate", "run"]) == 0
-    assert json.loads(capsys.readouterr().out) == pytest.approx(summary_of(RUN)["final"], rel=1e-4)
+    figures, stored = json.loads(capsys.readouterr().out), summary_of(RUN)["final"]
+    assert {name: figures[name] for name in stored} == pytest.approx(stored, rel=1e-4)
     assert any(predictions(name))
     assert snapshot(RUN) == before
 
@@ -134,7 +135,8 @@ def test_version_1_gives_the_figures_that_its_release_did(enter, name):
     enter(name)
     assert main(["train", "run/config.yaml", "output_dir=new", "train.steps=1"]) == 0
     (before, step), (new_before, new_step) = (metrics_of(Path(f))[:2] for f in ("run", "new"))
-    assert new_before["validation"] == pytest.approx(before["validation"], rel=1e-5)
+    figures = {name: new_before["validation"][name] for name in before["validation"]}
+    assert figures == pytest.approx(before["validation"], rel=1e-5)
     assert new_step == pytest.approx(step, rel=1e-5)
 
 

@@ -276,15 +276,29 @@ def test_a_long_chat_keeps_as_many_whole_turns_as_fit(chat_task, labelled):
     for whole in options[1:]:
         for spare in (0, 3):
             limit = len(tokens_of(whole)) - labelled + spare
-            task = chat_task(max_length=limit, max_new_tokens=1)
+            task = chat_task(max_length=limit, max_new_tokens=1, long_chats="cut")
             assert encode(task, system + history, labelled) == [replace(whole, cut=True)]
+
+
+@pytest.mark.parametrize("max_length", [44, 75, 110])
+def test_every_reply_of_a_long_chat_is_learned_once(chat_task, caplog, max_length):
+    said = [f"{word} is the film" for word in tiny_models.WORDS[:12]]
+    task = chat_task(max_length=max_length)
+    examples = encode(task, [{"role": "system", "content": "be good"}, *talk(*said)])
+    decode = task.loaded.tokenizer.decode
+    learned = "".join(decode(example.targets[0]) for example in examples)
+    assert learned == "".join(f"{reply}<stop>" for reply in said[1::2])
+    assert all(len(tokens_of(example)) <= max_length + 1 for example in examples)
+    assert all("be" in decode(example.prompt) for example in examples)
+    assert "1 of the training conversations were split" in caplog.text
 
 
 def test_in_one_long_turn_the_question_gives_way_last(chat_task, caplog):
     task, long, question = chat_task(max_length=60), "the cat " * 60, "is the film good " * 6
-    (example,) = encode(
+    first, example = encode(
         task, [{"role": "system", "content": long}, *talk("a", "b", question, "no")]
     )
+    assert texts(task, first)[1] == "b<stop>"
     assert texts(task, example)[0].endswith(f"user\n{question}<stop>\n<go>assistant\nno<stop>")
     (example,) = encode(task, talk(question, long))
     assert question in texts(task, example)[0]

@@ -89,9 +89,9 @@ def test_generation_sees_the_prefix(make_task, folder_of, name):
     take = torch.Generator().manual_seed(0)
     task.loaded.trainable()[0][1].data.normal_(std=2, generator=take)
     plain = Plain(folder_of(name))
-    without = [plain.greedy(row["text"], 4).strip() for row in REVIEWS]
+    without = [plain.greedy(row["text"], 4) for row in REVIEWS]
     plain.model = task.loaded.model
-    expected = [plain.greedy(row["text"], 4).strip() for row in REVIEWS]
+    expected = [plain.greedy(row["text"], 4) for row in REVIEWS]
     batch = batch_of(task, [{"prompt": row["text"]} for row in REVIEWS], labelled=False)
     assert [result["prediction"] for result in task.predict(batch)] == expected != without
 

@@ -2,23 +2,6 @@ import pytest
 import torch
 from plain_scoring import REVIEWS, SENTIMENT, batch_of
 
-from zo_precond.finetune.tasks.metrics import exact_match, word_f1
-
-
-@pytest.mark.parametrize(
-    ("prediction", "references", "match", "f1"),
-    [
-        ("The  Eiffel Tower!", ["eiffel tower"], 1, 1),
-        ("in Paris, France", ["Rome", "Paris"], 0, 0.5),
-        ("red red blue", ["red green"], 0, 0.4),
-        ("", ["Paris"], 0, 0),
-        ("", [""], 1, 1),
-    ],
-)
-def test_squad_metrics(prediction, references, match, f1):
-    assert exact_match(prediction, references) == match
-    assert word_f1(prediction, references) == pytest.approx(f1)
-
 
 def predicting(task, predictions):
     """Make the task predict these classes for REVIEWS, whose labels are 1, 0, 0, 1, 1."""
@@ -67,7 +50,7 @@ def test_generated_text_can_be_rewarded(make_task, tmp_path):
     reward = reward_file(tmp_path, "len(prediction)")
     task = make_task("gpt2", kind="completion", objective="reward", reward=reward, max_new_tokens=3)
     batch = batch_of(task, [{"prompt": row["text"], "completion": " a"} for row in REVIEWS])
-    total = sum(len(result["prediction"]) for result in task.predict(batch))
+    total = sum(len(result["prediction"].strip()) for result in task.predict(batch))
     assert total > 0
     assert task.objective([batch]).item() == pytest.approx(-total / 5)
     assert task.evaluate(batch)["reward"] == (total, 5)

@@ -4,7 +4,7 @@ from datasets import Dataset
 from plain_scoring import Plain, batch_of
 
 from zo_precond.finetune.tasks import logits
-from zo_precond.finetune.tasks.metrics import word_f1
+from zo_precond.finetune.tasks.replies.scores import score_text
 from zo_precond.settings.errors import UserError
 
 PAIRS = [
@@ -131,7 +131,10 @@ def test_f1_as_the_objective_is_a_mean_over_rows(make_task, folder_of):
     task = make_task("gpt2", kind="completion", objective="f1", max_new_tokens=3)
     written = [Plain(folder_of("gpt2")).greedy(row["prompt"], 3) for row in PAIRS]
     rows = [row | {"completion": f"{text} dog"} for row, text in zip(PAIRS, written, strict=True)]
-    scores = [word_f1(text, [row["completion"]]) for text, row in zip(written, rows, strict=True)]
+    scores = [
+        score_text(text, [row["completion"]], is_span=False)["f1"]
+        for text, row in zip(written, rows, strict=True)
+    ]
     parts = [batch_of(task, rows[:1]), batch_of(task, rows[1:])]
     assert 0 < sum(scores) < 3
     assert task.objective(parts).item() == pytest.approx(1 - sum(scores) / 3)

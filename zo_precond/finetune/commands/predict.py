@@ -23,8 +23,6 @@ logger = logging.getLogger(__name__)
 # Rows are sorted by length within a window of this many batches, so that little is padding.
 _WINDOW_BATCHES = 32
 
-CUT = "cut_at_limit"
-
 
 def predict(
     config: RunConfig,
@@ -84,11 +82,14 @@ def _load_task(config: RunConfig) -> "Task":
     from zo_precond.finetune.training.device import choose_device
 
     device = choose_device(config.model.device)
-    task = config.task.model_copy(update={"objective": "loss", "reward": None})
+    # A model in use is told today's date, as it is in any other program.
+    task = config.task.model_copy(update={"objective": "loss", "reward": None, "date": None})
     return build_task(task, load_model(config.model, task, seed=config.train.seed, device=device))
 
 
 def _predictions(task: "Task", rows: Any, batch_size: int) -> Iterator[dict[str, Any]]:
+    from zo_precond.finetune.tasks.writing import CUT
+
     examples = task.encode(rows, "input", labelled=False)
     lengths = task.lengths(examples)
     window = batch_size * _WINDOW_BATCHES
@@ -97,24 +98,16 @@ def _predictions(task: "Task", rows: Any, batch_size: int) -> Iterator[dict[str,
         for start in range(0, len(examples), window):
             order = (start + lengths[start : start + window].argsort(kind="stable")).tolist()
             results: dict[int, dict[str, Any]] = {}
-            for first in range(0, len(order), batch_size):
-                indices = order[first : first + batch_size]
+            for indices in task.batches(order, lengths, batch_size):
                 batch = task.collate([examples[index] for index in indices])
                 with task.loaded.inference():
-                    results.update(zip(indices, _predict_batch(task, batch), strict=True))
+                    results.update(zip(indices, task.predict(batch), strict=True))
                 bar.update(len(indices))
             cut += sum(result.get(CUT, False) for result in results.values())
             yield from (results[index] for index in sorted(results))
     if cut:
         logger.warning(
-            "%s reached the limit of new tokens before ending. Raise task.max_new_tokens.",
+            "%s reached the limit of new tokens before ending. Raise task.max_new_tokens, as far "
+            "as the model's own limit leaves room after the prompt.",
             f"{cut:,} of the {len(examples):,} texts" if len(examples) > 1 else "The text",
         )
-
-
-def _predict_batch(task: "Task", batch: Any) -> list[Row]:
-    from zo_precond.finetune.tasks.writing import WritingTask
-
-    if isinstance(task, WritingTask):
-        return [{"prediction": written.text, CUT: written.cut} for written in task.write(batch)]
-    return task.predict(batch)

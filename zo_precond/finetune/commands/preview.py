@@ -54,7 +54,8 @@ def _describe(task: "Task", example: "Example", number: int, by_token: bool) -> 
     else:
         inputs = task.layout.place(prompt, answer).inputs
         yield show(inputs, [False] * len(inputs))
-        yield f"Answer: {show(answer, learned)}"
+        opening = getattr(task.layout, "decoder_opening", [])[1:]
+        yield f"Answer: {show(opening + answer, [False] * len(opening) + learned)}"
     if isinstance(task, LabellingTask):
         yield f"Label: {task.label_names(example)[example.label]}"
 

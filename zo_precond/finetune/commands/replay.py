@@ -94,7 +94,8 @@ def _apply_log(
 
     from zo_precond.finetune.models import load_model
     from zo_precond.finetune.models.offloading import offloaded_without_adapter
-    from zo_precond.finetune.tasks.endings import stop_at_learned_end
+    from zo_precond.finetune.tasks.layouts import layout_for
+    from zo_precond.finetune.tasks.replies.saved_generation import write_as_predicted
 
     device = choose_device(model_config.device, "--device")
     try:
@@ -105,7 +106,7 @@ def _apply_log(
         raise UserError("Only an adapter's base can be offloaded. Raise --max-memory, or drop it.")
     with make_bar("Replaying", "step", total=total, passing=True) as bar:
         step = replay(loaded.model, log, step, on_progress=bar.update)
-    stop_at_learned_end(task_config, loaded)
+    write_as_predicted(task_config, loaded, layout_for(loaded, task_config))
     with files.creating(output) as scratch:
         loaded.save(scratch)
         # A log does not record the data or the optimizer's settings, which a card would state.

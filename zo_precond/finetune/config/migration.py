@@ -31,7 +31,8 @@ def from_version_1(document: Sections) -> Sections:
     task, optimizer = _keys(document, "task"), _keys(document, "optimizer")
     _fill(document, "data", stream=False, split_by="position")
     _fill(document, "train", eval_every=0, keep_best=False)
-    _fill(document, "task", kind="classification")
+    _fill(document, "task", kind="classification", max_length=512, max_new_tokens=32)
+    _fill(document, "task", long_chats="cut")
     if task.get("kind") == "language_modeling":
         _fill(document, "task", end_documents=False)
     has_templates = task.get("template") or task.get("completion", "{completion}") != "{completion}"
@@ -58,7 +59,8 @@ def from_unresolved(settings: dict[str, Any]) -> dict[str, Any]:
     elif task.get("chat_format") == "none":
         task["chat_format"] = "auto"  # It does not say whether the user or the rows chose that.
     _fill(document, "data", stream=True, split_by="position")
-    _fill(document, "task", temperature=0.0, reward_weights=[])
+    _fill(document, "task", temperature=0.0, reward_weights=[], long_chats="cut")
+    _fill(document, "train", eval_replies=0)
     _fill(document, "task", template=_TEMPLATES.get(str(task.get("kind"))))
     _fill(document, "optimizer", **_OPTIMIZERS.get(str(optimizer.get("name")), {}))
     _name_lora_targets(document)

@@ -1,5 +1,6 @@
 """The `task` section: how a row becomes a prompt, and what is minimised."""
 
+import datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -35,6 +36,7 @@ _KINDS_OF_KEY = {
     "messages_column": ("completion", "reward"),
     "chat_format": ("completion", "reward"),
     "learn_replies": ("completion",),
+    "system": ("completion", "reward"),
     "end_documents": ("language_modeling",),
     "answers_column": ("question_answering",),
     "pack": ("language_modeling",),
@@ -54,6 +56,8 @@ CHAT_COLUMNS = {
     "sharegpt": ("conversations",),
     "alpaca": ("instruction", "output"),
 }
+# For the kinds that have no replies to go by.
+_FIXED_LENGTHS = {"max_length": 512, "max_new_tokens": 32}
 _DEFAULT_TEMPLATES = {
     "classification_head": "{text}",
     "question_answering": "{context}\nQuestion: {question}\nAnswer:",
@@ -135,12 +139,38 @@ class TaskConfig(Section):
         default=None,
         description="`language_modeling`: put the end token after each row. By default true.",
     )
-    max_length: int = Field(
-        default=512,
-        ge=2,
-        description="The most tokens in a sequence. The model's own limit applies if it is lower.",
+    system: str | None = Field(
+        default=None,
+        description="The system message of a conversation that has none. By default the one that "
+        "all training rows share, if they do.",
     )
-    max_new_tokens: int = Field(default=32, ge=1, description="The most tokens to generate.")
+    long_chats: Literal["split", "cut"] = Field(
+        default="split",
+        description="A conversation beyond `max_length` is `split` into several sequences, so "
+        "that every reply is learned, or is `cut` to its last turns.",
+    )
+    date: str | None = Field(
+        default=None,
+        description="The day that a chat template writes as today's in training and evaluation, as "
+        "in `2026-01-31`. By default that on which the run began.",
+    )
+    target_language: str | None = Field(
+        default=None,
+        description="For a translation model, the token of the language to write, such as "
+        "`fr_XX`. By default the one that the model's generation config forces.",
+    )
+    max_length: int | None = Field(
+        default=None,
+        ge=2,
+        description="The most tokens of a row that the model reads, within its own limit. By "
+        "default that limit for `completion` and `question_answering`, and otherwise 512.",
+    )
+    max_new_tokens: int | None = Field(
+        default=None,
+        ge=1,
+        description="The most tokens to generate. By default, `completion` and "
+        "`question_answering` leave room for twice the data's replies, and other kinds write 32.",
+    )
     temperature: float = Field(
         default=0.0,
         ge=0,
@@ -250,6 +280,11 @@ class TaskConfig(Section):
         task.model_fields_set.remove("kind")
         return task
 
+    @field_validator("date")
+    @classmethod
+    def _parse_date(cls, value: str | None) -> str | None:
+        return value and datetime.date.fromisoformat(value).isoformat()
+
     @field_validator("template", "completion", "choices")
     @classmethod
     def _parse_templates(cls, value: str | list[str] | None) -> str | list[str] | None:
@@ -261,10 +296,8 @@ class TaskConfig(Section):
     @model_validator(mode="after")
     def _check_keys_apply(self) -> Self:
         for key, kinds in _KINDS_OF_KEY.items():
-            if (
-                self.kind not in kinds
-                and getattr(self, key) != TaskConfig.model_fields[key].default
-            ):
+            defaults = (TaskConfig.model_fields[key].default, _FIXED_LENGTHS.get(key))
+            if self.kind not in kinds and getattr(self, key) not in defaults:
                 raise ValueError(
                     f"{key} is for kind {' or '.join(kinds)}, not {self.kind}. "
                     "Remove it, or change task.kind"
@@ -279,6 +312,8 @@ class TaskConfig(Section):
     @model_validator(mode="after")
     def _apply_defaults_of_kind(self) -> Self:
         self.default_to(template=_DEFAULT_TEMPLATES.get(self.kind))
+        if self.kind not in _WRITTEN:
+            self.default_to(**_FIXED_LENGTHS)
         if self.kind == "language_modeling":
             self.default_to(end_documents=True)
         if self.kind in ("completion", "reward") and not self._has_templates:

@@ -66,10 +66,16 @@ class TrainConfig(Section):
         ge=1,
         description="Rows in an evaluation batch. By default `micro_batch_size`, or `batch_size`.",
     )
+    eval_replies: int = Field(
+        default=64,
+        ge=0,
+        description="For `completion` on the loss: the most validation rows whose replies are "
+        "written and judged, before and after the run.",
+    )
     metric: str | None = Field(
         default=None,
         description="The validation figure that `keep_best` and `patience` go by; by default "
-        "the task's objective. The loss is better when lower, and any other when higher.",
+        "the task's objective. A loss is better when lower, and any other when higher.",
     )
     keep_best: bool | None = Field(
         default=None,

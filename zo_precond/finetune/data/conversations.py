@@ -1,6 +1,6 @@
 """A row of any chat format, as the messages and tools that a chat template takes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,7 +40,7 @@ def read_conversation(
     messages, context = _messages(config, row, extras, labelled)
     if config.chat_format != "none":
         messages = [message | {"role": _role(message["role"])} for message in messages]
-    if (system := extras.get("system")) and messages[0]["role"] != "system":
+    if (system := extras.get("system") or config.system) and messages[0]["role"] != "system":
         messages, context = [_said("system", system), *messages], context + 1
     tools = _tools(extras.get("tools"))
     if not labelled:
@@ -59,6 +59,25 @@ def read_conversation(
     if not any(replies):
         raise RowError("its messages must be a prompt and then the assistant's reply to learn.")
     return Conversation(messages[: replies[-1] + 1], tools, tuple(replies))
+
+
+def shared_system(config: TaskConfig, rows: Iterable[Mapping[str, Any]]) -> str | None:
+    """The system message with which every row begins, if there is one."""
+    shared = None
+    for row in rows:
+        try:
+            first = read_conversation(config, row, labelled=False).messages[0]
+        except RowError:
+            return None
+        content = first.get("content")
+        if (
+            first["role"] != "system"
+            or not isinstance(content, str)
+            or shared not in (None, content)
+        ):
+            return None
+        shared = content
+    return shared
 
 
 def holds_messages(cell: Any) -> bool:

@@ -15,6 +15,7 @@ from zo_precond.finetune.models import fingerprint
 from zo_precond.finetune.models.architecture import Architecture
 from zo_precond.finetune.models.saved_adapter import add_weights
 from zo_precond.finetune.models.widening import Widening
+from zo_precond.finetune.outputs.head_labels import write_labels
 from zo_precond.optim.engine.hardware import has_fast_products
 
 
@@ -34,6 +35,7 @@ class LoadedModel:
     """The base's weights that came with the adapter, such as embeddings, and are saved with it."""
     lora_targets: list[str] = field(default_factory=list)
     """The layers that were given a new LoRA adapter, as `model.lora_targets` names them."""
+    has_saved_adapter: bool = False
 
     @property
     def base(self) -> Any:
@@ -51,6 +53,22 @@ class LoadedModel:
         if isinstance(self.model, PeftModel):
             limit -= getattr(self.model.active_peft_config, "num_virtual_tokens", 0)
         return int(limit)
+
+    @property
+    def short_length(self) -> int | None:
+        """With longrope, a row beyond this length changes the positions of its whole batch."""
+        rope = getattr(self.base.config.get_text_config(), "rope_parameters", None) or {}
+        is_long = rope.get("rope_type") == "longrope"
+        return rope["original_max_position_embeddings"] if is_long else None
+
+    def describe(self) -> str:
+        """Where the model runs, and in what precision."""
+        name = str(self.device)
+        if self.device.type == "cuda":
+            name += f" ({torch.cuda.get_device_name(self.device)})"
+        text = f"{name}, in {str(self.base.dtype).removeprefix('torch.')}"
+        text += " with products in bfloat16" * self.autocasts
+        return text + " over a quantised base" * getattr(self.base, "is_quantized", False)
 
     def trainable(self) -> list[tuple[str, torch.nn.Parameter]]:
         return [(name, p) for name, p in self.model.named_parameters() if p.requires_grad]
@@ -85,6 +103,8 @@ class LoadedModel:
         self.tokenizer.save_pretrained(os.fspath(folder))
         if isinstance(self.model, PeftModel):
             fingerprint.write(folder, self.fingerprint)
+            if self.model.active_peft_config.task_type == "SEQ_CLS":
+                write_labels(folder, list(self.base.config.id2label.values()))
             if self.base.can_generate():
                 # peft saves none, and this one may have gained an end of turn.
                 self.base.generation_config.to_json_file(Path(folder, GENERATION_CONFIG_NAME))

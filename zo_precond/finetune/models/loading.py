@@ -22,12 +22,14 @@ from zo_precond.finetune.models.patterns import train_only
 from zo_precond.finetune.models.placement import placement_options
 from zo_precond.finetune.models.quantization import (
     check_quantized,
+    dequantize,
     prepare_four_bit_layers,
     quantization_options,
 )
-from zo_precond.finetune.models.saved_adapter import load_adapter
+from zo_precond.finetune.models.saved_adapter import class_for_adapter, load_adapter
 from zo_precond.finetune.models.seeding import seeded
 from zo_precond.finetune.models.source import Source, explained, find_source
+from zo_precond.finetune.outputs.head_labels import read_labels
 from zo_precond.optim.engine.hardware import has_fast_products
 from zo_precond.settings.errors import UserError
 
@@ -41,10 +43,12 @@ def load_model(
     seed: int = 0,
     device: torch.device | str = "cpu",
     keep_on_host: bool = False,
+    dequantized: bool = False,
 ) -> LoadedModel:
     """Load `config.name` for this task. `seed` decides the weights of a new head or adapter.
 
     With `keep_on_host` the model is set up to run on `device`, and the caller moves it there.
+    With `dequantized`, the values of quantised layers are held in plain ones.
     """
     device = torch.device(device)
     placement = {} if keep_on_host else placement_options(config, device)
@@ -55,9 +59,13 @@ def load_model(
         with explained(source.base):
             model_config = transformers.AutoConfig.from_pretrained(source.base, **source.options)
             model_class = auto_class(model_config, task.kind, config.name)
+            if source.adapter:
+                model_class = class_for_adapter(source, config.revision, model_config, model_class)
             tokenizer = _load_tokenizer(source, config.revision)
             base = fingerprint.of_config(model_config)
             if has_head:
+                if source.adapter and (labels := read_labels(source.adapter)):
+                    model_config.id2label = dict(enumerate(labels))
                 _describe_head(model_config, task.labels, tokenizer)
             options = quantization_options(
                 config, model_config, device, has_adapter=bool(source.adapter), has_head=has_head
@@ -84,6 +92,14 @@ def load_model(
             logger.warning("The head of %r is for other labels, so it starts anew.", config.name)
         check_quantized(model, config)
         prepare_four_bit_layers(model, config)
+        if dequantized:
+            dequantize(model)
+        if model.config.model_type != model_config.model_type:
+            logger.info(
+                "Only the language model of %r is loaded, so what is saved of it is text only, "
+                "with no vision or audio part.",
+                source.base,
+            )
         _fuse_activations(model)
         _state_decoder_start(model)
         if source.adapter or config.adapter != "none":
@@ -93,7 +109,9 @@ def load_model(
         replaced: list[str] = []
         targets: list[str] = []
         if source.adapter:
-            model, replaced = load_adapter(model, tokenizer, source, config.revision)
+            model, replaced = load_adapter(
+                model, tokenizer, source, config.revision, new if has_head else []
+            )
             base |= fingerprint.of_config(model.active_peft_config, "adapter_config")
         elif config.adapter != "none":
             if config.adapter == "lora":
@@ -113,7 +131,15 @@ def load_model(
     )
     architecture = architecture_of(model_config)
     return LoadedModel(
-        model.eval(), tokenizer, architecture, device, autocasts, base, replaced, targets
+        model.eval(),
+        tokenizer,
+        architecture,
+        device,
+        autocasts,
+        base,
+        replaced,
+        targets,
+        bool(source.adapter),
     )
 
 
@@ -141,6 +167,8 @@ def _describe_head(model_config: Any, labels: list[str], tokenizer: Any) -> None
         )
     model_config.id2label = dict(enumerate(labels))
     model_config.label2id = {label: index for index, label in enumerate(labels)}
+    # The checkpoint's head may have been for scores, or for several labels at once.
+    model_config.problem_type = "single_label_classification"
     # A causal model's head reads the last token that is not padding.
     text_config = model_config.get_text_config()
     if getattr(text_config, "pad_token_id", None) is None:

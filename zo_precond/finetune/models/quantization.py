@@ -6,6 +6,8 @@ from typing import Any
 import torch
 import transformers
 from peft import PeftModel
+from peft.utils.integrations import dequantize_module_weight
+from transformers.pytorch_utils import Conv1D
 
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.optim.engine.hardware import has_fast_products
@@ -76,6 +78,35 @@ def prepare_four_bit_layers(model: Any, config: ModelConfig) -> None:
                 f"of {block}, and {name} of {config.name!r} has {layer.in_features}. Use "
                 "model.quantize=int8 on an unquantised model, or another device."
             )
+
+
+def dequantize(model: Any) -> None:
+    """Turn each quantised layer into a plain one that holds the same values."""
+    if not getattr(model, "is_quantized", False):
+        return
+    method = model.quantization_method
+    if method not in ("bitsandbytes", "torchao"):
+        raise UserError(
+            f"This model is quantised by {getattr(method, 'value', method)}, whose weights cannot "
+            "be read back. Use it as it is, or tune an unquantised model with model.quantize."
+        )
+    dtype = model.config.dtype
+    for name in [name for name, m in model.named_modules() if isinstance(m, torch.nn.Linear)]:
+        layer = model.get_submodule(name)
+        if type(layer.weight) is torch.nn.Parameter:
+            continue
+        weight = dequantize_module_weight(layer).to(dtype)
+        # GPT-2's layers hold their weights the other way round.
+        plain: Any
+        if getattr(layer, "source_cls", torch.nn.Linear).__name__ == "Conv1D":
+            plain, weight = Conv1D(layer.out_features, 0), weight.T.contiguous()
+            plain.nx = layer.in_features
+        else:
+            plain = torch.nn.Linear(layer.in_features, layer.out_features, device="meta")
+        plain.weight, plain.bias = torch.nn.Parameter(weight), layer.bias
+        model.set_submodule(name, plain)
+    model.hf_quantizer.remove_quantization_config(model)
+    model.is_loaded_in_4bit = model.is_loaded_in_8bit = False
 
 
 def check_trainable(model: Any, config: ModelConfig) -> None:

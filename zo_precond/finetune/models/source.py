@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from huggingface_hub.errors import GatedRepoError, RevisionNotFoundError
 from peft import PeftConfig
 from safetensors import SafetensorError
 from transformers.models.auto.tokenization_auto import get_tokenizer_config
@@ -57,15 +58,27 @@ def explained(name: str) -> Iterator[None]:
                 f"The model {name!r} comes with Python code of its own. "
                 "If you have read and trust that code, set model.trust_remote_code=true."
             )
+        elif _caused_by(error, GatedRepoError):
+            message = (
+                f"The model {name!r} is gated. Accept its licence on its page on the hub, wait "
+                "for access, and log in with `hf auth login`."
+            )
+        elif _caused_by(error, RevisionNotFoundError):
+            message = f"The model {name!r} has no such revision. Check model.revision. {reason}"
         elif isinstance(error, OSError) and not os.path.isdir(name):
             message = (
                 f"The model {name!r} is not a folder, and could not be fetched from the hub. "
                 "Check the spelling of model.name (hub names look like distilbert/distilgpt2), "
-                "the connection, and for a private model `hf auth login`."
+                "the connection, and for a private model `hf auth login`. "
+                f"Cause: {reason}"
             )
         else:
             message = f"The model {name!r} cannot be loaded. Check model.name. Cause: {reason}"
         raise UserError(message) from error
+
+
+def _caused_by(error: BaseException | None, kind: type[Exception]) -> bool:
+    return error is not None and (isinstance(error, kind) or _caused_by(error.__cause__, kind))
 
 
 def _absolute_if_folder(name: str) -> str:

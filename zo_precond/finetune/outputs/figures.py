@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
 
 def is_better(name: str, value: float, other: float) -> bool:
-    return value < other if name == "loss" else value > other
+    return value < other if name in ("loss", "general_loss") else value > other
 
 
 def verdict(name: str, before: float | None, after: float | None) -> str:
@@ -25,6 +25,18 @@ def objective_first(figures: Mapping[str, Value], objective: str) -> dict[str, V
     """The objective, then its parts, such as "reward/brevity", then the rest."""
     names = sorted(figures, key=lambda name: (name != objective, name.split("/")[0] != objective))
     return {name: figures[name] for name in names}
+
+
+def explain(summary: Mapping[str, Any]) -> str:
+    """What the figures were measured on, where that is not all the validation rows."""
+    final, sentences = summary.get("final") or {}, []
+    if replies := summary.get("replies"):
+        sentences.append(f"Replies were written and judged for {replies:,} validation rows.")
+    if "valid_json" in final:
+        sentences.append("json_match is the share that equals its reference as JSON.")
+    if "general_loss" in final:
+        sentences.append("general_loss is on a few everyday chats, and rises as the model forgets.")
+    return " ".join(sentences)
 
 
 def objective_value(objective: str, minimised: float) -> float:

@@ -19,7 +19,15 @@ if TYPE_CHECKING:
     from zo_precond.finetune.data import Splits
 
 _SECTIONS = ("model", "data", "task", "optimizer")
-_TRAIN_KEYS = ("seed", "batch_size", "balance", "group_by_length", "metric", "keep_best")
+_TRAIN_KEYS = (
+    "seed",
+    "batch_size",
+    "balance",
+    "group_by_length",
+    "metric",
+    "keep_best",
+    "eval_replies",
+)
 _FREE = (
     "model.device",
     "model.device_map",

@@ -1,18 +1,22 @@
 """The README.md of a saved model, which says how it was made. It is written to be published."""
 
-import os
 import re
 from importlib.metadata import version
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.outputs.figures import explain
+from zo_precond.finetune.outputs.publishing import (
+    is_on_hub,
+    public_card,
+    public_name,
+    public_settings,
+)
 from zo_precond.finetune.outputs.saved_model import follow_umask
 from zo_precond.settings.loader import dump_yaml
-from zo_precond.settings.overrides import get_value, set_value
 
 CARD = "README.md"
-_HUB_NAME = re.compile(r"\w[\w.-]*(/[\w.-]+)?")
 
 
 def write_model_card(folder: Path, config: RunConfig, summary: dict[str, Any]) -> None:
@@ -22,12 +26,12 @@ def write_model_card(folder: Path, config: RunConfig, summary: dict[str, Any]) -
     """
     is_adapter = (folder / "adapter_config.json").exists()
     header: dict[str, Any] = {"library_name": "peft" if is_adapter else "transformers"}
-    if _is_on_hub(config.model.name):
+    if is_on_hub(config.model.name):
         header["base_model"] = config.model.name
-    if config.data.name and _is_on_hub(config.data.name):
+    if config.data.name and is_on_hub(config.data.name):
         header["datasets"] = [config.data.name]
     header["tags"] = ["zo-precond", "zeroth-order"]
-    base = _code(_public_name(config.model.name))
+    base = _code(public_name(config.model.name))
     what = f"an adapter for {base}, trained" if is_adapter else f"{base}, fine-tuned"
     parts = [
         f"---\n{dump_yaml(header)}---",
@@ -35,10 +39,11 @@ def write_model_card(folder: Path, config: RunConfig, summary: dict[str, Any]) -
         f"This is {what} with forward passes alone by zo-precond {version('zo-precond')}.",
         *_training(summary),
         *_results(summary),
+        *_use(config, is_adapter),
         "## Settings",
         "Keys that are not shown have their defaults, and files are given by name only. "
         "The model expects its input in the form that `task` describes.",
-        _block(dump_yaml(_settings(config))),
+        _block(dump_yaml(public_settings(config.model_dump(mode="json", exclude_defaults=True)))),
     ]
     (folder / CARD).write_text("\n\n".join(parts) + "\n", encoding="utf-8")
     follow_umask(folder)
@@ -47,18 +52,41 @@ def write_model_card(folder: Path, config: RunConfig, summary: dict[str, Any]) -
 def write_merged_card(folder: Path, adapter: Path, base: str) -> None:
     """The card of an adapter that was merged into `base`. It takes over the adapter's text."""
     header: dict[str, Any] = {"library_name": "transformers"}
-    if _is_on_hub(base):
+    if is_on_hub(base):
         header["base_model"] = base
     parts = [
         f"---\n{dump_yaml(header | {'tags': ['zo-precond']})}---",
-        f"This is {_code(_public_name(base))} with an adapter merged into its weights.",
+        f"This is {_code(public_name(base))} with an adapter merged into its weights.",
     ]
     text = (adapter / CARD).read_text("utf-8", "replace") if (adapter / CARD).is_file() else ""
     # Another program's card may name the user's folders.
     if ours := re.fullmatch(r"---\n.*?\n- zo-precond\n.*?---\n(.*)", text, re.DOTALL):
-        parts += ["The adapter's own card follows.", ours[1].strip()]
+        parts += ["The adapter's own card follows.", public_card(ours[1]).strip()]
     (folder / CARD).write_text("\n\n".join(parts) + "\n", encoding="utf-8")
     follow_umask(folder)
+
+
+def _use(config: RunConfig, is_adapter: bool) -> list[str]:
+    """What a loader must be told, since transformers does not read it from the folder."""
+    sentences = []
+    if not config.task.has_labels:
+        sentences.append(
+            "Its generation config is greedy, with no `repetition_penalty` or the like."
+        )
+    if config.task.system:
+        sentences.append("It expects a system message, which is not published here.")
+    if is_adapter and config.task.kind == "classification_head":
+        sentences.append("Load it with the labels in `labels.json` as `id2label`.")
+    elif is_adapter and not config.task.has_labels:
+        sentences.append(
+            "Over an adapter, transformers reads the base's generation config. Pass this folder's "
+            "to `generate`, from `GenerationConfig.from_pretrained`."
+        )
+    if config.model.quantize != "none":
+        sentences.append(
+            f"It was trained over a base in {config.model.quantize}, and fits that best."
+        )
+    return ["## Using it", " ".join(sentences)] if sentences else []
 
 
 def _training(summary: dict[str, Any]) -> list[str]:
@@ -77,35 +105,15 @@ def _results(summary: dict[str, Any]) -> list[str]:
         return []
     lines = ["| Figure | Before training | After |", "|---|---|---|"]
     lines += [f"| {n} | {_figure(before.get(n))} | {_figure(v)} |" for n, v in after.items()]
-    return ["## Results on the validation rows", "\n".join(lines)]
+    return [
+        "## Results on the validation rows",
+        "\n".join(lines),
+        *filter(None, [explain(summary)]),
+    ]
 
 
 def _figure(value: float | None) -> str:
     return "" if value is None else f"{value:.4f}"
-
-
-def _settings(config: RunConfig) -> dict[str, Any]:
-    values = config.model_dump(mode="json", exclude_defaults=True, exclude={"output_dir"})
-    for dotted in config.path_keys:
-        keys = tuple(dotted.split("."))
-        shorten = _file_name if keys[-1] in ("train", "validation") else _public_name
-        if isinstance(value := get_value(values, keys), str):
-            set_value(values, keys, shorten(value))
-        elif isinstance(value, list):
-            set_value(values, keys, list(map(shorten, value)))
-    return {name: value for name, value in values.items() if value != {}}
-
-
-def _is_on_hub(name: str) -> bool:
-    return bool(_HUB_NAME.fullmatch(name)) and not os.path.exists(name)
-
-
-def _public_name(name: str) -> str:
-    return name if _is_on_hub(name) else _file_name(name)
-
-
-def _file_name(path: str) -> str:
-    return PurePath(path).name
 
 
 def _fence(text: str, shortest: int) -> str:

@@ -22,6 +22,8 @@ OPEN_VALUES: dict[str, tuple[object, ...]] = {
     "model.lora_targets": ([], ["usual"]),
     "optimizer.probing": (None, "auto"),
     "task.chat_format": (None, "auto"),
+    "task.system": (None,),
+    "task.date": (None,),
 }
 # These may change. Those that describe the machine, such as its devices, are not taken over.
 _ADJUSTABLE = (

@@ -6,14 +6,18 @@ from typing import Any
 
 import jinja2
 
+from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.outputs import ledger
-from zo_precond.finetune.outputs.figures import objective_first, objective_value, verdict
+from zo_precond.finetune.outputs.figures import explain, objective_first, objective_value, verdict
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.progress import describe_duration
+from zo_precond.finetune.outputs.publishing import public_settings
 from zo_precond.finetune.report import chart
 from zo_precond.finetune.report.classes import describe_classes
 from zo_precond.finetune.report.results import Results, read_results
+from zo_precond.settings.conform import conform
 from zo_precond.settings.errors import UserError
+from zo_precond.settings.loader import dump_yaml
 from zo_precond.settings.overrides import get_value
 from zo_precond.settings.yaml_reader import parse_yaml
 
@@ -30,13 +34,16 @@ def write_report(output_dir: str | os.PathLike[str]) -> Path:
     )
     environment.filters["figure"] = _figure
     environment.filters["duration"] = describe_duration
-    objective = _objective(results)
+    settings = _public_settings(results)
+    objective = _objective(results, settings)
     inspection = results.inspection or {"before": [], "after": [], "confusion": []}
     page = environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
         name=folder.path.resolve().name,
-        model=_setting(results, "model", "name"),
+        model=get_value(settings, ("model", "name")),
+        settings=dump_yaml(settings) if settings else "",
         results=results,
         comparison=_comparison(results, objective),
+        explanation=explain(results.summary or {}),
         classes=describe_classes(inspection["confusion"]),
         samples=_pair_samples(inspection["before"], inspection["after"]),
         charts=_charts(results, objective),
@@ -47,10 +54,9 @@ def write_report(output_dir: str | os.PathLike[str]) -> Path:
     return folder.report
 
 
-def _objective(results: Results) -> str:
-    return str(
-        (results.summary or {}).get("objective") or _setting(results, "task", "objective") or "loss"
-    )
+def _objective(results: Results, settings: dict[str, Any]) -> str:
+    stated = get_value(settings, ("task", "objective"))
+    return str((results.summary or {}).get("objective") or stated or "loss")
 
 
 def _pair_samples(
@@ -61,11 +67,13 @@ def _pair_samples(
     return [{"before": first, "after": last} for first, last in zip(earlier, after, strict=True)]
 
 
-def _setting(results: Results, *keys: str) -> Any:
+def _public_settings(results: Results) -> dict[str, Any]:
+    """A report is passed on to others, so it names no folder."""
     try:
-        return get_value(parse_yaml(results.config, "config"), keys)
+        document = conform(parse_yaml(results.config, "config"), RunConfig, RunConfig)
     except UserError:
-        return None
+        return {}
+    return public_settings(document) if isinstance(document, dict) else {}
 
 
 def _figure(value: float | None, sign: str = "") -> str:
@@ -96,6 +104,9 @@ def _charts(results: Results, objective: str) -> list[chart.Chart]:
         for name, value in row["validation"].items():
             if value is not None:
                 curves.setdefault(name, []).append((row["forward_passes"], value))
+    # A figure that was measured only at the start has no course to show.
+    latest = results.evaluations[-1]["validation"] if results.evaluations else {}
+    curves = {name: curve for name, curve in curves.items() if name in latest}
     last = max((curve[-1][0] for curve in (results.training, *curves.values()) if curve), default=0)
     charts = []
     if steps := [(passes, objective_value(objective, loss)) for passes, loss in results.training]:

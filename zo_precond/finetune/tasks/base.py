@@ -1,10 +1,12 @@
 """The interface of every task."""
 
+import datetime
 import json
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -46,10 +48,14 @@ class Task(ABC):
     """Whether each row has a value of the objective, once calibration is left out."""
     generates = False
     """Whether the number of calls of the model depends on the rows."""
+    new_tokens = 0
+    """The most tokens that the model may write for a row that has been encoded."""
+    date: datetime.date | None = None
+    """The day that the prompts state, if they state one."""
 
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         self.config, self.loaded = config, loaded
-        self.layout = layout_for(loaded, config.max_length)
+        self.layout = layout_for(loaded, config)
         self._reward = Rewards(config, loaded.device) if config.reward else None
 
     @property
@@ -85,6 +91,15 @@ class Task(ABC):
     def lengths(self, examples: Examples) -> np.ndarray:
         """Each example's tokens, for batches of like length."""
         return np.array(examples.lengths)
+
+    def batches(self, order: Sequence[int], lengths: np.ndarray, size: int) -> list[list[int]]:
+        """`order` in batches, in which no row changes what the model computes for another."""
+        runs = [list(order)]
+        if short := self.loaded.short_length:
+            # A scored continuation's last token is no input, so a row at the edge may be either.
+            groups = groupby(order, lambda i: np.sign(lengths[i] - short - 1) or i + 2)
+            runs = [list(run) for _, run in groups]
+        return [run[start : start + size] for run in runs for start in range(0, len(run), size)]
 
     def strata(self, examples: Examples) -> np.ndarray | None:
         """Each example's class, for balanced batches."""

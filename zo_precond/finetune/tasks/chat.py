@@ -1,9 +1,10 @@
 """Conversations: the loss is on the assistant's replies."""
 
 import bisect
+import datetime
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,17 +13,20 @@ from zo_precond.finetune.data.conversations import ROLES, Conversation, Message,
 from zo_precond.finetune.data.rows import Row, RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
-from zo_precond.finetune.tasks.chat_template import ChatTemplate, content_text, shared_length
-from zo_precond.finetune.tasks.endings import end_tokens
+from zo_precond.finetune.tasks.chat_template import CLOCK, ChatTemplate, content_text, shared_length
 from zo_precond.finetune.tasks.examples import Example, Examples
+from zo_precond.finetune.tasks.generation import Generation
+from zo_precond.finetune.tasks.replies.endings import end_tokens
+from zo_precond.finetune.tasks.replies.reasoning import find_reply_format
 from zo_precond.finetune.tasks.tokens import Tokens, unescape
-from zo_precond.finetune.tasks.turn_markers import find_turn_markers
-from zo_precond.finetune.tasks.writing import WritingTask
-from zo_precond.settings.errors import UserError, shorten
+from zo_precond.finetune.tasks.turn_markers import find_turn_markers, require_chat_template
+from zo_precond.finetune.tasks.writing import PARTING_SPACE, Reply, WritingTask
+from zo_precond.settings.errors import shorten
 
 logger = logging.getLogger(__name__)
 
 _OLD_TURNS = "lost their oldest turns, to fit. Raise task.max_length to keep them."
+_SPLIT = "were split, so that each reply is learned after as many turns as fit."
 _LONG_REPLY = "lost the end of their reply, to fit. Raise task.max_length to keep it."
 _LONG_CONTEXT = "lost the end of a message other than the last question, to fit."
 _LONG_QUESTION = "have a last question that is too long by itself, so it lost its end."
@@ -34,28 +38,68 @@ class Chat(WritingTask):
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         super().__init__(config, loaded)
         tokenizer, ends = loaded.tokenizer, end_tokens(loaded)
-        if not tokenizer.chat_template:
-            raise UserError(
-                "A conversation needs a chat template, and this model's tokenizer has none. "
-                "Choose a chat model, or use task.template and task.completion."
-            )
+        require_chat_template(tokenizer)
         markers = find_turn_markers(tokenizer, ends)
-        if markers.end is None:
+        self._is_endless = markers.end is None
+        stops = [text for text, token in tokenizer.get_added_vocab().items() if token in ends]
+        self._tokens = self.layout.tokens = Tokens(tokenizer, [*markers.around, *stops])
+        if CLOCK.search(tokenizer.get_chat_template()):
+            self.date = datetime.date.fromisoformat(config.date) if config.date else _today()
+        self._template = ChatTemplate(tokenizer, self._tokens, stops, self.date)
+        self._format = find_reply_format(tokenizer)
+        marks = self._format.opening + self._format.closing
+        added = tokenizer.added_tokens_decoder.items()
+        self._hidden = {at for at, token in added if token.special and token.content not in marks}
+        self._notes: Counter[str] = Counter()
+
+    def encode(self, rows: Any, name: str, *, labelled: bool = True) -> Examples:
+        if self._is_endless:
+            self._is_endless = False
             logger.warning(
                 "The chat template ends a reply with no token of its own, so the model cannot "
                 "learn to stop there."
             )
-        stops = [text for text, token in tokenizer.get_added_vocab().items() if token in ends]
-        self._tokens = self.layout.tokens = Tokens(tokenizer, [*markers.around, *stops])
-        self._template = ChatTemplate(tokenizer, self._tokens, stops)
-        self._notes: Counter[str] = Counter()
-
-    def encode(self, rows: Any, name: str, *, labelled: bool = True) -> Examples:
         self._notes.clear()
         examples = super().encode(rows, name, labelled=labelled)
         for note, count in self._notes.items():
             logger.warning("%d of the %s conversations %s", count, name, note)
         return examples
+
+    def reply(self, generation: Generation) -> Reply:
+        return self._reply(self._written(generation.ids))
+
+    def example_of(self, messages: list[Message], *, labelled: bool) -> Example:
+        """For a task of the format `messages`."""
+        return self._example({"messages": messages}, labelled)
+
+    def answer_aloud(self, messages: list[Message], say: Callable[[str], None]) -> tuple[str, bool]:
+        """The reply, and whether it was cut off. `say` is given its text as that is written."""
+        said = ""
+
+        def on_token(generation: Generation, is_last: bool = False) -> None:
+            nonlocal said
+            text = generation.raw.strip()
+            # A character may take several tokens.
+            text = text if is_last else text.rstrip("\ufffd")
+            if text.startswith(said) and text != said:
+                say(text[len(said) :])
+                said = text
+
+        batch = self.collate([self.example_of(messages, labelled=False)])
+        with self.loaded.inference():
+            (generation,) = self.write(batch, on_token)
+        on_token(generation, is_last=True)
+        return self.reply(generation).text, generation.cut
+
+    def _written(self, tokens: Sequence[int]) -> str:
+        """Their text, with only those special tokens that mark the reasoning."""
+        shown = [token for token in tokens if token not in self._hidden]
+        return self._continuing(shown, skip_special_tokens=False)
+
+    def _reply(self, written: str) -> Reply:
+        reasoning, answer = self._format.split(written)
+        answer = PARTING_SPACE.sub("", answer.removeprefix(self._format.gap).lstrip("\n"))
+        return Reply(answer.rstrip(), reasoning if self._format.closing else None)
 
     def _example(self, row: Row, labelled: bool) -> Example:
         return self._row_examples(row, labelled)[-1]
@@ -67,11 +111,12 @@ class Chat(WritingTask):
             self._notes[_UNUSED_TOOLS] += 1
         for role in sorted({message["role"] for message in chat.messages}.difference(ROLES)):
             self._notes[_UNUSUAL_ROLE.format(shorten(unescape(role)))] += 1
-        examples = []
+        examples, earlier = [], self._notes.copy()
         while True:
             example, apart = self._fit(chat)
             examples.append(example)
             if not apart:
+                self._notes = earlier + Counter(set(self._notes - earlier))
                 return examples[::-1]
             chat = replace(chat, messages=chat.messages[: apart[-1] + 1], replies=apart)
 
@@ -87,15 +132,19 @@ class Chat(WritingTask):
         first = bisect.bisect_left(
             starts[1:-1], True, key=lambda at: self._fits(self._last_reply(_from(chat, at)))
         )
-        short = chat
+        short, left = chat, []
+        splits = bool(chat.replies) and self.config.long_chats == "split"
         if len(starts) > 1:
             short = _from(chat, starts[first + 1])
             example = self._last_reply(short)
-            self._notes[_OLD_TURNS] += 1
-        if not self._fits(example):
-            return self._shortened(short, example), ()
-        example, apart = self._with_earlier_replies(short, replace(example, cut=True))
-        return example, tuple(at + len(chat.messages) - len(short.messages) for at in apart)
+            self._notes[_SPLIT if splits else _OLD_TURNS] += 1
+            left = [at for at in chat.replies if starts[0] < at < starts[first + 1]]
+        if self._fits(example):
+            example, apart = self._with_earlier_replies(short, replace(example, cut=not splits))
+        else:
+            example, apart = self._shortened(short, example), short.replies[:-1] * splits
+        offset = len(chat.messages) - len(short.messages)
+        return example, (*left * splits, *(at + offset for at in apart if at))
 
     def _last_reply(self, chat: Conversation) -> Example:
         """The whole conversation, however long, with a loss on its last reply if it has one."""
@@ -107,17 +156,18 @@ class Chat(WritingTask):
         start = self._token_at(reply.text, reply.start, tokens)
         if not 0 < start < len(tokens):
             raise RowError("its prompt or its reply is empty. Fill it in, or remove the row.")
-        example = Example(tokens[:start], [tokens[start:]])
-        if self.generates:
-            message = chat.messages[-1]
-            written = self.loaded.tokenizer.decode(tokens[start:], skip_special_tokens=True)
-            example.references = [
-                written if message.get("tool_calls") else unescape(content_text(message))
-            ]
-            asked = replace(chat, messages=chat.messages[:-1])
-            example.generation_prompt = encode(render(asked, prompt=True))
-            example.asked = self._for_reward(asked)
-        return example
+        self._longest_reply = max(self._longest_reply, len(tokens) - start)
+        message, asked = chat.messages[-1], replace(chat, messages=chat.messages[:-1])
+        reference = unescape(content_text(message))
+        if message.get("tool_calls"):
+            reference = self._written(tokens[start:])
+        return Example(
+            tokens[:start],
+            [tokens[start:]],
+            references=[self._reply(reference).text],
+            generation_prompt=encode(render(asked, prompt=True)),
+            asked=self._for_reward(asked),
+        )
 
     def _for_reward(self, chat: Conversation) -> list[Message]:
         messages = chat.messages if self.config.reward else []
@@ -169,7 +219,7 @@ class Chat(WritingTask):
         if example.continuations and not self.generates:
             return excess
         asked = example.generation_prompt or example.prompt
-        return max(excess, len(asked) - self.layout.room(self._new_tokens))
+        return max(excess, len(asked) - self.layout.room(self._reserve))
 
     def _shortened(self, chat: Conversation, example: Example) -> Example:
         """One turn that is too long. The context gives way first, and the question last."""
@@ -216,3 +266,7 @@ def _from(chat: Conversation, start: int) -> Conversation:
     kept = [m for m in chat.messages[:start] if m["role"] in ("system", "developer")]
     replies = tuple(at - start + len(kept) for at in chat.replies if at >= start)
     return replace(chat, messages=kept + chat.messages[start:], replies=replies)
+
+
+def _today() -> datetime.date:
+    return datetime.date.today()

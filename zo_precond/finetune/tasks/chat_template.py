@@ -1,5 +1,7 @@
 """A conversation as the tokenizer's chat template writes it, and where its replies are."""
 
+import datetime
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,6 +12,9 @@ from zo_precond.finetune.data.rows import RowError
 from zo_precond.finetune.tasks.tokens import Tokens, any_of, unescape
 from zo_precond.finetune.tasks.turn_markers import PLACEHOLDER, TEMPLATE_ERRORS
 from zo_precond.settings.errors import shorten
+
+CLOCK = re.compile(r"""strftime_now\(\s*("[^"]*"|'[^']*')\s*\)""")
+"""A template's call for today's date, with its quoted format."""
 
 
 class Reply(NamedTuple):
@@ -27,7 +32,15 @@ class ChatTemplate:
     A reply is found by what it adds to the template's output, never by a search for its text.
     """
 
-    def __init__(self, tokenizer: Any, tokens: Tokens, stops: Collection[str]) -> None:
+    def __init__(
+        self,
+        tokenizer: Any,
+        tokens: Tokens,
+        stops: Collection[str],
+        date: datetime.date | None = None,
+    ) -> None:
+        """`date` is what the template takes for today."""
+        self._date = date
         self._tokenizer, self._tokens = tokenizer, tokens
         self._stops, self._stop = stops, any_of(stops)
 
@@ -48,7 +61,11 @@ class ChatTemplate:
     def render(self, chat: Conversation, *, prompt: bool = False) -> str:
         try:
             return self._tokenizer.apply_chat_template(
-                chat.messages, tools=chat.tools, tokenize=False, add_generation_prompt=prompt
+                chat.messages,
+                tools=chat.tools,
+                tokenize=False,
+                add_generation_prompt=prompt,
+                chat_template=self._dated(self._tokenizer.get_chat_template(tools=chat.tools)),
             )
         except TEMPLATE_ERRORS as error:
             reason = shorten(unescape(str(error)), 200)
@@ -101,6 +118,12 @@ class ChatTemplate:
         if start >= reply.history and stop and reply.text.endswith(whole[start : stop.end()]):
             return start, stop.end()
         return None
+
+    def _dated(self, template: str) -> str:
+        """transformers passes no function to a template, so the day is written into it."""
+        if (date := self._date) is None:
+            return template
+        return CLOCK.sub(lambda call: date.strftime(call[1]), template)
 
     def _escape(self, chat: Conversation, read: Collection[str]) -> Conversation:
         escape = self._tokens.escape

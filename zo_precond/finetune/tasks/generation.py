@@ -1,7 +1,7 @@
 """Generation, for all the probes of a step at once."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,10 +12,10 @@ from transformers import DynamicCache, GenerationConfig, LogitsProcessorList, St
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.prefix import positions_after_prefix
 from zo_precond.finetune.tasks import prompt_cache
-from zo_precond.finetune.tasks.endings import end_tokens
 from zo_precond.finetune.tasks.layouts import EncoderDecoderLayout, Layout
 from zo_precond.finetune.tasks.patching import without_autocast
 from zo_precond.finetune.tasks.reading import padded_inputs
+from zo_precond.finetune.tasks.replies.endings import end_tokens, line_breaks
 from zo_precond.optim.probing.rows.layout import copies, kept_for_step, retire, unprobed
 
 # The probes that share a call keep the keys and values of at most this many tokens.
@@ -28,10 +28,6 @@ class Generation(NamedTuple):
     ids: tuple[int, ...]
     cut: bool
     """Whether it reached the limit of new tokens before it ended."""
-
-    @property
-    def text(self) -> str:
-        return self.raw.strip()
 
     @property
     def tokens(self) -> int:
@@ -84,7 +80,7 @@ class Generator:
         self._max_new_tokens = max_new_tokens
         self._may_cache = prompt_cache.may_cache(loaded)
         self._ends = end_tokens(loaded)
-        self._stops = self._ends + (_line_breaks(loaded.tokenizer) if one_line else [])
+        self._stops = self._ends + (line_breaks(loaded.tokenizer) if one_line else [])
         # Does nothing unless the model is sharded.
         register_fsdp_forward_method(loaded.model, "generate")
 
@@ -94,9 +90,20 @@ class Generator:
 
     @torch.no_grad()
     def __call__(
-        self, prompts: Sequence[Sequence[int]], temperature: float = 0.0, seeds: Sequence[int] = ()
+        self,
+        prompts: Sequence[Sequence[int]],
+        limits: Sequence[int],
+        temperature: float = 0.0,
+        seeds: Sequence[int] = (),
+        on_token: Callable[[Generation], None] | None = None,
     ) -> list[Generation]:
-        """One for each prompt, and that `copies()` times over. Sampling needs a seed a prompt."""
+        """One for each prompt, and that `copies()` times over.
+
+        Args:
+            limits: The most new tokens for each prompt.
+            seeds: For sampling, one for each prompt.
+            on_token: Is given the first generation each time that it grows.
+        """
         loaded, layout, count = self._loaded, self._layout, copies()
         opening = layout.decoder_opening if isinstance(layout, EncoderDecoderLayout) else None
         once = padded_inputs(prompts, layout, loaded.device, left=opening is None)
@@ -112,16 +119,21 @@ class Generator:
             sampling = SharedSampling(temperature, seeds, loaded.device)
             inputs["logits_processor"] = LogitsProcessorList([sampling])
         stops = torch.tensor(self._stops, dtype=torch.int64, device=loaded.device)
+        most = stops.new_tensor(limits).repeat(count)
 
         def watch(tokens: Tensor, *_: Any, **__: Any) -> Tensor:
+            if on_token:
+                on_token(self._generation(tokens[0, start:].tolist()))
             ended = (tokens[:, start:, None] == stops).flatten(1).any(1)
+            ended |= most <= tokens.shape[1] - start
             retire(ended)
             return ended
 
         output = self._generate(
-            self._max_new_tokens, inputs | {"stopping_criteria": StoppingCriteriaList([watch])}
+            max(limits), inputs | {"stopping_criteria": StoppingCriteriaList([watch])}
         )
-        return [self._generation(tokens) for tokens in output.sequences[:, start:].tolist()]
+        written = zip(output.sequences[:, start:].tolist(), [*limits] * count, strict=True)
+        return [self._generation(tokens[:limit]) for tokens, limit in written]
 
     def _prompts_read(
         self, prompts: Sequence[Sequence[int]], inputs: dict[str, Tensor]
@@ -167,8 +179,3 @@ class Generator:
                 break
         text = self._loaded.tokenizer.decode(tokens, skip_special_tokens=True)
         return Generation(text.partition("\n")[0] if self._one_line else text, tuple(tokens), cut)
-
-
-def _line_breaks(tokenizer: Any) -> list[int]:
-    texts = tokenizer.batch_decode([[token] for token in range(len(tokenizer))])
-    return [token for token, text in enumerate(texts) if "\n" in text]

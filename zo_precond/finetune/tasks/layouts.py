@@ -1,16 +1,22 @@
 """Where a prompt and its continuation go in each architecture's input, and where it answers."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.template import Template
 from zo_precond.finetune.data.rows import RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
 from zo_precond.finetune.tasks.segments import Segments
 from zo_precond.finetune.tasks.tokens import Tokens, continuing
-from zo_precond.settings.errors import UserError
+from zo_precond.settings.errors import UserError, suggest
+
+logger = logging.getLogger(__name__)
+
+_UNLIMITED = 1 << 30
 
 
 class Placement(NamedTuple):
@@ -24,10 +30,10 @@ class Layout(ABC):
     left_to_right = True
     """Whether a position's output is blind to what follows, so that sequences can be shared."""
 
-    def __init__(self, loaded: LoadedModel, max_length: int) -> None:
+    def __init__(self, loaded: LoadedModel, max_length: int | None) -> None:
         self.tokenizer = loaded.tokenizer
         self.tokens = Tokens(loaded.tokenizer)
-        self.max_length = min(max_length, loaded.max_length or max_length)
+        self.max_length = min(max_length or _UNLIMITED, loaded.max_length or _UNLIMITED)
         config = loaded.base.config.get_text_config()
         padding = (getattr(config, "pad_token_id", None), self.tokenizer.pad_token_id, 0)
         # A padding token that was added to the tokenizer may have no embedding.
@@ -35,13 +41,14 @@ class Layout(ABC):
         self.padding = next(token for token in padding if token is not None and token in embedded)
         self.opening, self.closing = self._frame(text="a")
         self.segments = Segments.of(loaded)
-        self._owes_space = False
+        self.owes_space = False
+        """Whether the template ended in a space, which then opens the answer."""
 
     def adopt(self, template: Template) -> Template:
         """The template as this architecture reads it, with `{mask}` resolved."""
         before, after = template.split_at_mask()
         # A space belongs to the word after it, so a prompt must not end in one.
-        bare, self._owes_space = before.without_final_spaces()
+        bare, self.owes_space = before.without_final_spaces()
         return self._with_mask(before, bare, after)
 
     def prompt(
@@ -84,7 +91,7 @@ class Layout(ABC):
         return self.tokens.encode(escaped)
 
     def _spaced(self, text: str) -> str:
-        return f" {text}" if self._owes_space and not text[:1].isspace() else text
+        return f" {text}" if self.owes_space and not text[:1].isspace() else text
 
     def _frame(self, **text: str) -> tuple[list[int], list[int]]:
         """The special tokens that the tokenizer puts before and after a text."""
@@ -94,7 +101,7 @@ class Layout(ABC):
 
 
 class CausalLayout(Layout):
-    def __init__(self, loaded: LoadedModel, max_length: int) -> None:
+    def __init__(self, loaded: LoadedModel, max_length: int | None) -> None:
         super().__init__(loaded, max_length)
         self.closing = []
 
@@ -143,10 +150,30 @@ class MaskedLayout(Layout):
 
 
 class EncoderDecoderLayout(Layout):
-    def __init__(self, loaded: LoadedModel, max_length: int) -> None:
+    def __init__(
+        self, loaded: LoadedModel, max_length: int | None, language: str | None = None
+    ) -> None:
         super().__init__(loaded, max_length)
         start = loaded.base.config.decoder_start_token_id
-        self.decoder_opening = [start, *self._frame(text_target="a")[0]]
+        self.decoder_opening = [start, *self._forced(loaded, language)]
+
+    def _forced(self, loaded: LoadedModel, language: str | None) -> list[int]:
+        """What the decoder is given after its start, such as the token of a language."""
+        if language is not None:
+            added = self.tokenizer.get_added_vocab()
+            if language not in added:
+                raise UserError(
+                    f"task.target_language: the tokenizer has no token {language!r}. "
+                    + suggest(language, added)
+                )
+            return [added[language]]
+        generation = getattr(loaded.base, "generation_config", None)
+        if (forced := getattr(generation, "forced_bos_token_id", None)) is not None:
+            return [forced]
+        is_unchosen = getattr(self.tokenizer, "tgt_lang", "") is None
+        if is_unchosen and loaded.base.can_generate():
+            logger.warning("The model names no language to write. Set task.target_language.")
+        return self._frame(text_target="a")[0]
 
     def room(self, reserve: int) -> int:
         if reserve > self.room_after([]):
@@ -174,10 +201,10 @@ class EncoderDecoderLayout(Layout):
         return before.join(sentinel, after)
 
 
-def layout_for(loaded: LoadedModel, max_length: int) -> Layout:
-    layouts: dict[Architecture, type[Layout]] = {
-        Architecture.CAUSAL: CausalLayout,
-        Architecture.MASKED: MaskedLayout,
-        Architecture.ENCODER_DECODER: EncoderDecoderLayout,
-    }
-    return layouts[loaded.architecture](loaded, max_length)
+def layout_for(loaded: LoadedModel, task: TaskConfig) -> Layout:
+    if loaded.architecture is Architecture.ENCODER_DECODER:
+        return EncoderDecoderLayout(loaded, task.max_length, task.target_language)
+    if task.target_language is not None:
+        raise UserError("task.target_language is for encoder-decoder models. Remove it.")
+    is_causal = loaded.architecture is Architecture.CAUSAL
+    return (CausalLayout if is_causal else MaskedLayout)(loaded, task.max_length)

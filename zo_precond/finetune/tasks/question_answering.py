@@ -3,10 +3,10 @@
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.rows import Row, read_answers
 from zo_precond.finetune.models import LoadedModel
-from zo_precond.finetune.models.architecture import Architecture
-from zo_precond.finetune.tasks.endings import end_tokens
 from zo_precond.finetune.tasks.examples import Example
-from zo_precond.finetune.tasks.writing import WritingTask
+from zo_precond.finetune.tasks.generation import Generation
+from zo_precond.finetune.tasks.replies.endings import end_tokens, ends_at_line, learned_end
+from zo_precond.finetune.tasks.writing import Reply, WritingTask
 
 
 class QuestionAnswering(WritingTask):
@@ -15,12 +15,9 @@ class QuestionAnswering(WritingTask):
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         super().__init__(config, loaded)
         self.generates = True
-        self._end = end_tokens(loaded)[:1]
+        self._end = learned_end(config, loaded) or end_tokens(loaded)[:1]
         template = config.prompt
-        if loaded.architecture is Architecture.CAUSAL:
-            # After an answer, a model that was never tuned writes a new line, not an end of text.
-            self.one_line = True
-            self._end = self.layout.tokens.plain("\n")[-1:] or self._end
+        if ends_at_line(config, loaded):
             template = template.ending_in_space()
         self._template = self.layout.adopt(template)
 
@@ -31,3 +28,6 @@ class QuestionAnswering(WritingTask):
         answers = read_answers(self.config, row)
         answer = self.layout.continuation(answers[0]) if answers[0] else []
         return self._fitted(fill, values, answer + self._end, answers)
+
+    def reply(self, generation: Generation) -> Reply:
+        return Reply(generation.raw.strip())

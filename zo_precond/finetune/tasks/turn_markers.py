@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jinja2 import TemplateError
 
 from zo_precond.finetune.tasks.tokens import any_of
+from zo_precond.settings.errors import UserError
 
 PLACEHOLDER = "8046213597"
 """A message's text that a template has no reason to change."""
@@ -21,6 +22,14 @@ class TurnMarkers(NamedTuple):
     """The token that ends the assistant's turn."""
     around: frozenset[str]
     """Every added token around the messages, whether or not it is marked as special."""
+
+
+def require_chat_template(tokenizer: Any) -> None:
+    if not tokenizer.chat_template:
+        raise UserError(
+            "A conversation needs a chat template, and this model's tokenizer has none. Choose a "
+            "chat model, or give this one plain prompts, with task.template and `predict --text`."
+        )
 
 
 def find_turn_markers(tokenizer: Any, ends: Collection[int]) -> TurnMarkers:

@@ -1,42 +1,75 @@
 """What the tasks that learn to write a text have in common."""
 
+import logging
+import re
+import sys
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.config.template import Template
 from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.models.architecture import Architecture
 from zo_precond.finetune.tasks.base import Batch, Task, Totals
-from zo_precond.finetune.tasks.endings import stop_at_learned_end
-from zo_precond.finetune.tasks.examples import Example
+from zo_precond.finetune.tasks.examples import Example, Examples
 from zo_precond.finetune.tasks.generation import Generation, Generator
-from zo_precond.finetune.tasks.metrics import exact_match, word_f1
 from zo_precond.finetune.tasks.ownership import by_generation
 from zo_precond.finetune.tasks.reading import Reading, plan_reading
+from zo_precond.finetune.tasks.replies.endings import ends_at_line
+from zo_precond.finetune.tasks.replies.saved_generation import write_as_predicted
+from zo_precond.finetune.tasks.replies.scores import score_text
 from zo_precond.finetune.tasks.rewards import Attempt
 from zo_precond.finetune.tasks.scorer import Scorer
 from zo_precond.optim.probing.rows.layout import announce
 
-_TEXT_METRICS = {"exact_match": exact_match, "f1": word_f1}
+logger = logging.getLogger(__name__)
+
+CUT = "cut_at_limit"
+_FEWEST_NEW_TOKENS = 32
+# One space parts a reply from its prompt. More are an indent.
+PARTING_SPACE = re.compile(r"\A (?![ \t])")
+
+
+class Reply(NamedTuple):
+    """What the model wrote, in the form that the data gives its replies."""
+
+    text: str
+    reasoning: str | None = None
+    """None where the chat template has no place for any."""
 
 
 class WritingTask(Task):
     """An example has one continuation. The loss is the mean cross-entropy of learned tokens."""
 
-    one_line = False
-    """Whether a line break ends what the model writes."""
-
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         super().__init__(config, loaded)
-        stop_at_learned_end(config, loaded)
+        write_as_predicted(config, loaded, self.layout)
         self._scorer = Scorer(loaded)
         self.generates = config.objective != "loss" or config.reward is not None
-        # Half of a sequence stays free for the prompt.
-        self._new_tokens = min(config.max_new_tokens, self.layout.max_length // 2)
+        self.new_tokens = config.max_new_tokens or _FEWEST_NEW_TOKENS
+        # A long prompt is cut to leave this much room. After a short one, there is more.
+        self._reserve = min(self.new_tokens, self.layout.max_length // 2)
+        self._longest_reply = 0
+
+    def encode(self, rows: Any, name: str, *, labelled: bool = True) -> Examples:
+        self._longest_reply = 0
+        examples = super().encode(rows, name, labelled=labelled)
+        longest, generation = self._longest_reply, self.loaded.base.generation_config
+        if self.config.max_new_tokens is None:
+            self.new_tokens = max(self.new_tokens, 2 * longest)
+            generation.max_new_tokens = max(generation.max_new_tokens, self.new_tokens)
+        elif longest > self.new_tokens:
+            logger.warning(
+                "The %s rows have replies of up to %d tokens, and task.max_new_tokens lets the "
+                "model write only %d. Raise it, or set it to null to follow the data.",
+                *(name, longest, self.new_tokens),
+            )
+        return examples
 
     def weight(self, batch: Batch) -> float:
         if self.config.objective != "loss":
@@ -50,28 +83,65 @@ class WritingTask(Task):
         if has_answers:
             totals["loss"] = self._summed_loss(batch).item(), _token_count(batch)
         if self.generates:
-            written = self.write(batch)
-            for name in [*_TEXT_METRICS] * has_answers + ["reward"] * bool(self._reward):
-                totals[name] = sum(self._scores(name, written, batch)), len(written)
-            if self._reward:
-                totals |= self._reward.by_name(_attempts(written, batch))
-            if not has_answers:
-                totals["length"] = sum(generation.tokens for generation in written), len(written)
+            totals |= self.judge(batch)
+        return totals
+
+    def judge(self, batch: Batch) -> Totals:
+        """The batch's share of the figures that need the model to write."""
+        written, totals = self.write(batch), {}
+        if self.config.kind != "reward":
+            scores = self._text_scores(written, batch)
+            for name in dict.fromkeys(name for row in scores for name in row):
+                values = [row[name] for row in scores if name in row]
+                totals[name] = sum(values), float(len(values))
+        if self._reward:
+            totals["reward"] = sum(self._scores("reward", written, batch)), len(written)
+            totals |= self._reward.by_name(_attempts(written, batch))
+        if self.config.kind == "reward":
+            totals["length"] = sum(generation.tokens for generation in written), len(written)
         return totals
 
     def predict(self, batch: Batch) -> list[dict[str, Any]]:
-        return [{"prediction": generation.text} for generation in self.write(batch)]
+        results = []
+        for generation in self.write(batch):
+            text, reasoning = self.reply(generation)
+            results.append({"prediction": text, CUT: generation.cut})
+            results[-1] |= {} if reasoning is None else {"reasoning": reasoning}
+        return results
 
-    def write(self, batch: Batch) -> list[Generation]:
+    def write(
+        self, batch: Batch, on_token: Callable[[Generation], None] | None = None
+    ) -> list[Generation]:
         """Only a training batch has the seeds to sample with."""
-        temperature = self.config.temperature if batch.seeds else 0.0
-        return self._generator(_prompts(batch), temperature, batch.seeds)
+        prompts, limits = _prompts(batch), list(map(self._limit, batch.examples))
+        longest, loaded = max(prompts, key=len), self.loaded
+        if batch.seeds:
+            limits = [min(limit, self._room(longest, loaded.max_length)) for limit in limits]
+            return self._generator(prompts, limits, self.config.temperature, batch.seeds)
+        # A batch goes on for as long as any of its rows, and takes them all along.
+        if max(limits) <= self._room(longest, loaded.short_length or loaded.max_length):
+            return self._generator(prompts, limits, on_token=on_token)
+        return [
+            self._generator([prompt], [limit], on_token=on_token)[0]
+            for prompt, limit in zip(prompts, limits, strict=True)
+        ]
+
+    def reply(self, generation: Generation) -> Reply:
+        text = self._continuing(generation.ids, skip_special_tokens=True)
+        lead = Template.parse(self.config.completion).literals[0]
+        if gap := lead[: len(lead) - len(lead.lstrip())]:
+            return Reply(text.removeprefix(gap))
+        return Reply(PARTING_SPACE.sub("", text) if self.layout.owes_space else text)
 
     def samples(self, batch: Batch) -> list[dict[str, Any]]:
         written, decode = self.write(batch), self.loaded.tokenizer.decode
         samples = [
             {"prompt": decode(prompt, skip_special_tokens=True)}
-            | {"text": generation.text, "tokens": generation.tokens, "cut": generation.cut}
+            | {
+                "text": self.reply(generation).text,
+                "tokens": generation.tokens,
+                "cut": generation.cut,
+            }
             for prompt, generation in zip(_prompts(batch), written, strict=True)
         ]
         if self._reward:
@@ -114,10 +184,11 @@ class WritingTask(Task):
     ) -> Example:
         """A prompt and its answer in `max_length` tokens. If both are long, each gets half."""
         if answer is None:
-            prompt, cut = self.layout.prompt(fill, values, self._new_tokens)
+            prompt, cut = self.layout.prompt(fill, values, self._reserve)
             return Example(prompt, cut=cut)
+        self._longest_reply = max(self._longest_reply, len(answer))
         reserve = min(len(answer), self.layout.max_length // 2)
-        reserve = max(reserve, self._new_tokens) if self.generates else reserve
+        reserve = max(reserve, self._reserve) if self.generates else reserve
         prompt, cut = self.layout.prompt(fill, values, reserve)
         kept = answer[: self.layout.room_after(prompt)]
         return Example(prompt, [kept], references=list(references), cut=cut or kept != answer)
@@ -126,15 +197,44 @@ class WritingTask(Task):
         return -self._scorer.log_probabilities(batch.inputs).sum()
 
     def _scores(self, name: str, written: Sequence[Generation], batch: Batch) -> list[float]:
-        attempts = _attempts(written, batch)
         if name == "reward":
             assert self._reward is not None
-            return self._reward.totals(attempts)
-        return [_TEXT_METRICS[name](a.text.strip(), a.example.references) for a in attempts]
+            return self._reward.totals(_attempts(written, batch))
+        return [scores[name] for scores in self._text_scores(written, batch)]
+
+    def _text_scores(self, written: Sequence[Generation], batch: Batch) -> list[dict[str, float]]:
+        is_span = self.config.kind == "question_answering"
+        return [
+            score_text(self.reply(generation).text, example.references, is_span=is_span)
+            for example, generation in zip(cycle(batch.examples), written)
+        ]
+
+    def _limit(self, example: Example) -> int:
+        """The most tokens to write. A reply that is twice its reference is wrong by then."""
+        prompt, limit = example.generation_prompt or example.prompt, self.config.max_new_tokens
+        if limit is None and example.continuations:
+            reference = len(example.prompt) + len(example.continuations[0]) - len(prompt)
+            limit = max(_FEWEST_NEW_TOKENS, 2 * reference)
+        limit = limit or self.loaded.base.generation_config.max_new_tokens
+        return min(limit, self._room(prompt, self.loaded.max_length))
+
+    def _room(self, prompt: Sequence[int], length: int | None) -> int:
+        """How many tokens can follow `prompt` before the model reads more than `length`."""
+        if length is None:
+            return sys.maxsize
+        return max(1, self.layout.room_after(prompt) + length - self.layout.max_length)
+
+    def _continuing(self, tokens: Sequence[int], *, skip_special_tokens: bool) -> str:
+        """Their text. Decoded alone, SentencePiece's first token would lose its space."""
+        is_causal = self.loaded.architecture is Architecture.CAUSAL
+        anchor = self.layout.tokens.plain("a") if is_causal else []
+        decode = partial(self.loaded.tokenizer.decode, skip_special_tokens=skip_special_tokens)
+        return decode([*anchor, *tokens])[len(decode(anchor)) :]
 
     @cached_property
     def _generator(self) -> Generator:
-        return Generator(self.loaded, self.layout, self._new_tokens, one_line=self.one_line)
+        one_line = ends_at_line(self.config, self.loaded)
+        return Generator(self.loaded, self.layout, self.new_tokens, one_line=one_line)
 
 
 def _token_count(batch: Batch) -> int:

@@ -3,7 +3,7 @@
 import textwrap
 from typing import Any
 
-from zo_precond.finetune.outputs.figures import verdict
+from zo_precond.finetune.outputs.figures import explain, verdict
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.progress import describe_duration
 from zo_precond.settings.errors import shorten
@@ -17,6 +17,7 @@ def closing_lines(summary: dict[str, Any], folder: RunFolder) -> str:
     for name, after in summary["final"].items():
         before = summary["initial"].get(name)
         lines.append(f"{name:<{width}}  {_figure(before):>9}  {_figure(after):>9}")
+    lines += textwrap.wrap(explain(summary), _WIDTH)
     tokens = f"{summary['tokens']:,} tokens, " if summary.get("tokens") else ""
     steps = "1 step" if summary["steps"] == 1 else f"{summary['steps']:,} steps"
     lines.append(

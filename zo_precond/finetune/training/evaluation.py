@@ -19,19 +19,22 @@ def evaluate_examples(
     batch_size: int,
     processes: "Processes | None" = None,
     on_batch: Callable[[int, int], None] | None = None,
+    totals: Callable[[Any], dict[str, tuple[float, float]]] | None = None,
+    generates: bool = False,
 ) -> dict[str, float]:
     """The task's figures. Each example counts once.
 
     Whole batches are dealt out to the processes, so their number does not change the result.
-    `on_batch` is told how many of how many batches this process has done.
+    `on_batch` is told how many of how many batches this process has done. `totals` takes the
+    place of the task's `evaluate`, and `generates` says whether it has the model write.
     """
 
     def evaluate(batch: Any) -> dict[str, tuple[float, float]]:
-        return {name: (float(total), float(n)) for name, (total, n) in task.evaluate(batch).items()}
+        sums = (totals or task.evaluate)(batch)
+        return {name: (float(total), float(count)) for name, (total, count) in sums.items()}
 
-    return task.summarize(
-        _means(map_batches(evaluate, task, examples, batch_size, processes, on_batch))
-    )
+    batches = map_batches(evaluate, task, examples, batch_size, processes, on_batch, generates)
+    return task.summarize(_means(batches))
 
 
 def map_batches(
@@ -41,12 +44,13 @@ def map_batches(
     batch_size: int,
     processes: "Processes | None" = None,
     on_batch: Callable[[int, int], None] | None = None,
+    generates: bool = False,
 ) -> list[Result]:
     """`function` of each batch of the examples. Every process calls this, and gets all results."""
     batches = evaluation_batches(task, examples, batch_size)
     rank, count = (0, 1) if processes is None else (processes.rank, processes.count)
     in_lockstep = processes is not None and processes.sharded
-    if in_lockstep and task.generates:
+    if in_lockstep and (generates or task.generates):
         rank, count = 0, 1
     turns = range(rank, len(batches) + (-len(batches) % count if in_lockstep else 0), count)
 
@@ -68,8 +72,13 @@ def map_batches(
 
 def evaluation_batches(task: "Task", examples: Any, batch_size: int) -> list[list[int]]:
     """The rows of each batch. The longest go first, so that too little memory shows at once."""
-    order = np.argsort(-np.asarray(task.lengths(examples), dtype=np.int64), kind="stable").tolist()
-    return [order[start : start + batch_size] for start in range(0, len(order), batch_size)]
+    lengths = np.asarray(task.lengths(examples), dtype=np.int64)
+    return task.batches(np.argsort(-lengths, kind="stable").tolist(), lengths, batch_size)
+
+
+def spread(count: int, most: int) -> list[int]:
+    """Places from first to last, since a file may be sorted by topic or label."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int).tolist()
 
 
 def _means(batches: list[dict[str, tuple[float, float]]]) -> dict[str, float]:

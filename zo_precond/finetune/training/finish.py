@@ -36,20 +36,25 @@ def finish(loop: Loop) -> dict[str, Any]:
     is_flat = stopped_flat(job, loop.optimizer)
     with loop.watch.during("evaluation"):
         flat_samples = write_samples(job) if is_flat else []
+    if saved_step != state.step:
+        with loop.watch.during("saving"):
+            job.processes.on_main(_check_best, folder, saved_step)
+            checkpoints.load_weights(folder.checkpoint(saved_step), job.loaded.trainable())
+    if saved_step and final.keys() != state.initial.keys():
+        with loop.watch.during("evaluation"):
+            final = final | job.side_figures()
     objective = job.task.metric
     outcome = {
         "initial": objective_first(state.initial, objective),
         "final": objective_first(final, objective),
-        "last": objective_first(state.latest, objective),
+        "last": objective_first(final if saved_step == state.step else state.latest, objective),
+        "replies": sum(len(one.examples) for one in job.side_measures if one.generates),
         "steps": state.step,
         "saved_step": saved_step,
         "forward_passes": loop.optimizer.forward_passes,
     }
 
     with loop.watch.during("saving"):
-        if saved_step != state.step:
-            job.processes.on_main(_check_best, folder, saved_step)
-            checkpoints.load_weights(folder.checkpoint(saved_step), job.loaded.trainable())
         with files.writing(folder.step_log):
             loop.step_log.seal(saved_step)
         save_model(job, ledger.replacing(folder.model), outcome)

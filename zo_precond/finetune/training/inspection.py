@@ -4,15 +4,12 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from zo_precond.finetune.outputs.progress import make_bar
-from zo_precond.finetune.training.evaluation import map_batches
+from zo_precond.finetune.training.evaluation import map_batches, spread
 from zo_precond.finetune.training.job import Job
 from zo_precond.integrations.accelerate import reshard_all
 
 _SAMPLES = 4
-_CANDIDATES = 64
 _OPENING_TOKENS = 32
 
 
@@ -66,21 +63,12 @@ def count_confusions(job: Job) -> list[dict[str, Any]]:
 
 
 def _sample_examples(job: Job) -> list[Any]:
-    examples = [job.validation[row] for row in _spread(len(job.validation), _CANDIDATES)]
-    limit = job.task.layout.max_length
-    # A task that trains on the loss does not keep room for a generation after its prompts.
-    room = limit if job.task.generates else limit - min(job.config.task.max_new_tokens, limit // 2)
+    examples = [job.validation[row] for row in spread(len(job.validation), _SAMPLES)]
     if job.config.task.kind == "language_modeling":
         examples = [_opening_as_prompt(example) for example in examples]
-    fitting = [e for e in examples if len(e.generation_prompt or e.prompt) <= room]
-    return [fitting[place] for place in _spread(len(fitting), _SAMPLES)]
+    return examples
 
 
 def _opening_as_prompt(example: Any) -> Any:
     text = example.prompt + example.continuations[0]
     return replace(example, generation_prompt=text[: min(len(text) // 2, _OPENING_TOKENS)])
-
-
-def _spread(count: int, most: int) -> list[int]:
-    """Places from first to last, since a file may be sorted by topic or label."""
-    return np.linspace(0, count - 1, min(count, most)).astype(int).tolist()

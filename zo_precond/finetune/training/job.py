@@ -3,12 +3,15 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data import Splits
 from zo_precond.finetune.data.chat_formats import load_task_splits
-from zo_precond.finetune.data.rows import check_splits
+from zo_precond.finetune.data.conversations import shared_system
+from zo_precond.finetune.data.rows import check_splits, each_row
 from zo_precond.finetune.outputs.progress import make_bar
 from zo_precond.finetune.training.evaluation import evaluate_examples
 from zo_precond.finetune.training.processes import Processes
@@ -19,6 +22,7 @@ from zo_precond.settings.errors import UserError
 if TYPE_CHECKING:
     from zo_precond.finetune.models import LoadedModel
     from zo_precond.finetune.tasks import Task
+    from zo_precond.finetune.training.side_figures import Measure
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +37,24 @@ class Job:
 
     def evaluate(self, between_batches: Callable[[], None] = lambda: None) -> dict[str, float]:
         """The model's figures on the validation rows, in the precision that it is saved in."""
+        return self._figures(self.task, self.validation, between_batches)
+
+    def side_figures(self, between_batches: Callable[[], None] = lambda: None) -> dict[str, float]:
+        """Those that cost too much for every evaluation, such as the share of right replies."""
+        figures: dict[str, float] = {}
+        for task, examples, totals, generates in self.side_measures:
+            figures |= self._figures(task, examples, between_batches, totals, generates)
+        return figures
+
+    @cached_property
+    def side_measures(self) -> list["Measure"]:
+        from zo_precond.finetune.training.side_figures import side_measures
+
+        return list(side_measures(self.task, self.validation, self.config.train.eval_replies))
+
+    def _figures(
+        self, task: "Task", examples: Any, between_batches: Callable[[], None], *more: Any
+    ) -> dict[str, float]:
         with make_bar("Evaluating", "batch", shown=self.processes.is_main, passing=True) as bar:
 
             def on_batch(done: int, total: int) -> None:
@@ -41,7 +63,7 @@ class Job:
                 between_batches()
 
             rows = self.config.train.evaluation_rows
-            figures = evaluate_examples(self.task, self.validation, rows, self.processes, on_batch)
+            figures = evaluate_examples(task, examples, rows, self.processes, on_batch, *more)
         reshard_all(self.loaded.model)
         return figures
 
@@ -50,10 +72,21 @@ def load_data(config: RunConfig) -> tuple[RunConfig, Splits]:
     """The config with its chat format settled, and the rows, checked without the model."""
     config = with_split_of_run(config)
     task, splits = load_task_splits(config.task, config.data, config.train.seed)
-    config = config.model_copy(update={"task": task})
+    config = config.model_copy(update={"task": _with_system(task, splits)})
     if remark := check_splits(config.task, splits.train, splits.validation):
         logger.warning("%s", remark)
     return config, without_seen_rows(config, splits)
+
+
+def _with_system(task: TaskConfig, splits: Splits) -> TaskConfig:
+    if task.system and not task.is_chat:
+        raise UserError(
+            "task.system is for conversations, and these rows are plain text. Write it into "
+            "task.template, or set task.chat_format=prompt_completion."
+        )
+    if task.system is not None or not task.is_chat or task.chat_format == "none":
+        return task
+    return task.model_copy(update={"system": shared_system(task, each_row(splits.train))})
 
 
 def load_job(
@@ -91,7 +124,8 @@ def load_job(
 def evaluate_config(config: RunConfig) -> dict[str, float]:
     config, splits = load_data(config)
     processes = Processes(config)
-    figures = load_job(config, splits, processes, trains=False).evaluate()
+    job = load_job(config, splits, processes, trains=False)
+    figures = job.evaluate() | job.side_figures()
     processes.leave()
     return figures
 

@@ -86,6 +86,8 @@ class Loop:
     def evaluate(self) -> None:
         with self._saving_on_failure(), self.watch.during("evaluation"):
             figures = self.job.evaluate(self._stop_if_alone)
+            if self.state.step == 0 or self.metric not in figures:
+                figures |= self.job.side_figures(self._stop_if_alone)
             if self.state.step == 0:
                 self.state.initial_samples = write_samples(self.job)
         self.state.add_evaluation(figures, self.metric)

@@ -61,5 +61,8 @@ def _cheap_gap(job: Job, training_examples: int) -> int:
     batches = len(job.validation) / min(job.config.train.batch_size, training_examples)
     if job.task.generates and job.task.metric == "loss":
         # Only the evaluation writes, and each new token is a call of the model.
-        batches *= job.config.task.max_new_tokens
+        batches *= job.task.new_tokens
+    elif job.config.train.metric not in (None, "loss") and job.task.metric == "loss":
+        written = sum(len(one.examples) for one in job.side_measures if one.generates)
+        batches += written / job.config.train.batch_size * job.task.new_tokens
     return _LEAST_GAP * max(1, math.ceil(_STEPS_PER_VALIDATION_BATCH * batches / _LEAST_GAP))

@@ -73,6 +73,8 @@ def _run_locked(
     processes.on_main(identity.check_rows_unchanged, folder, config, rows)
 
     job = load_job(config, splits, processes)
+    if not processes.on_main(folder.has_results):
+        settings.check_saved_adapter(job)
     examples = job.task.encode(splits.train, "training")
     feed, optimizer = feed_and_optimizer(job, examples)
     config = job.config = settings.with_choices_made(job, feed.by_row)
@@ -88,6 +90,7 @@ def _run_locked(
         processes.say(f"The run in {folder.path} has finished. {advice}")
         return summary
 
+    processes.say(f"Training on {job.loaded.describe()}.")
     processes.on_main(resume.prepare_folder, job, folder, rows, state.step, asked_format)
     processes.on_main(lambda: write_trained_rows(folder, content_hashes(config.task, splits.train)))
     watch.add(state.seconds)

@@ -51,12 +51,21 @@ def completed(config: RunConfig, inherited: dict[str, Any]) -> RunConfig:
     return with_optimizer_defaults(config).model_copy(update={"train": train})
 
 
+def check_saved_adapter(job: Job) -> None:
+    """A new run that goes on from an adapter cannot change its shape."""
+    from zo_precond.finetune.models.saved_adapter import check_settings_apply
+
+    if job.loaded.has_saved_adapter:
+        check_settings_apply(job.loaded.model, job.config.model)
+
+
 def with_choices_made(job: Job, by_row: bool) -> RunConfig:
     """The job's config, with what could be decided only once the model was loaded."""
     config = job.config.model_copy(deep=True)
     if config.optimizer.name != "mezo":
         config.optimizer.probing = "rows" if by_row else "weights"
     config.model.lora_targets = job.loaded.lora_targets or config.model.lora_targets
+    config.task.date = job.task.date.isoformat() if job.task.date else config.task.date
     return config
 
 

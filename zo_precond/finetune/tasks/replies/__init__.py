@@ -1,0 +1,1 @@
+"""What a model writes: where it ends, what of it is the answer, and how right that is."""
