@@ -20,3 +20,25 @@ make_environment() {
     fi
     PATH="$(cd "$folder" && pwd)/bin:$PATH"
 }
+
+# Put COMMAND on the PATH, from conda-forge if need be: add_program COMMAND PACKAGE.
+add_program() {
+    local command=$1 package=$2 folder=$PWD/.venv-programs/$1 conda
+    command -v "$command" > /dev/null && return
+    if [ ! -x "$folder/bin/$command" ]; then
+        conda=$(command -v micromamba || command -v mamba || command -v conda) || {
+            echo "The tests need $command. Put it on the PATH, or micromamba to install it." >&2
+            return 1
+        }
+        echo "Installing into $folder (once)..." >&2
+        "$conda" create --yes --quiet --prefix "$folder" --override-channels \
+            --channel conda-forge "$package"
+    fi
+    PATH="$PATH:$folder/bin"
+}
+
+# The tests run exported models in these. In one environment, each would load the other's ggml.
+add_programs() {
+    add_program llama-debug "llama.cpp>=9222=cpu*"
+    add_program ollama "ollama=*=cpu*"
+}

@@ -27,8 +27,8 @@ PARTIAL = {
     "data": {"train": "any_rows.jsonl"},
     "task": {"template": "{sentence} It was", "label_words": {0: " terrible", 1: " great"}},
 }
-# These take many seconds whatever the model, and have tests of their own.
-ONLY_PARSED = ("paper", "check-device")
+# These take many seconds whatever the model, or need a keyboard or the hub. They have their tests.
+ONLY_PARSED = ("paper", "check-device", "chat", "push")
 
 _FILE_NAME = re.compile(r"# ([\w/]+\.(?:yaml|py))\n")
 _PLACEHOLDER = re.compile(r"(?:^|[=/])(?:CONFIG|DATA|DIR|FILE|RUN|NAME)\b")

@@ -2,12 +2,13 @@
 
 import argparse
 import os
+import shlex
 import sys
 from dataclasses import fields
 from pathlib import Path
 
 from zo_precond import finetune
-from zo_precond.cli.messages import is_main_process, show
+from zo_precond.cli.messages import is_main_process, show, stream
 from zo_precond.settings.errors import UserError
 
 
@@ -79,6 +80,27 @@ def merge(options: argparse.Namespace) -> None:
 
     merge(options.source, options.output, options.overrides)
     print(f"Model: {options.output}")
+
+
+def export(options: argparse.Namespace) -> None:
+    from zo_precond.finetune.commands.export import export
+
+    modelfile = export(options.source, options.output, options.overrides, bits=options.bits)
+    show(f"Model: {options.output}\nModelfile: {modelfile}")
+    show(f"Try it with: llama-cli --model {shlex.quote(options.output)}")
+
+
+def chat(options: argparse.Namespace) -> None:
+    from zo_precond.finetune.commands.chat import chat
+
+    chat(options.source, options.overrides, stream, system=options.system, base=options.base)
+
+
+def push(options: argparse.Namespace) -> None:
+    from zo_precond.finetune.commands.push import push
+
+    public, overwrite = options.public, options.overwrite
+    show(f"Model: {push(options.source, options.repository, public=public, overwrite=overwrite)}")
 
 
 def example(options: argparse.Namespace) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -10,10 +11,17 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 
-def show(text: str) -> None:
+def show(text: str, end: str = "\n") -> None:
     """Print a user's or a model's text, also on a terminal that lacks some of its characters."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    print(text.encode(encoding, "backslashreplace").decode(encoding), end=end, flush=True)
+
+
+def stream(text: str) -> None:
+    """Print part of a model's reply, in which no character may act on the terminal."""
+    if sys.stdout.isatty():
+        text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+    show(text, end="")
 
 
 def is_main_process() -> bool:

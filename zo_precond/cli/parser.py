@@ -15,9 +15,15 @@ From a data file to predictions:
   zo-precond train reviews.yaml
   zo-precond predict runs/reviews --input new.csv --output predictions.csv
 
+From examples to a chat model that runs in llama.cpp:
+  zo-precond init orders.jsonl --output orders.yaml
+  zo-precond train orders.yaml
+  zo-precond export runs/orders --format gguf --output orders.gguf
+
 `zo-precond COMMAND --help` describes a command's options."""
 _CONFIG = "a YAML file; by default the packaged job"
 _RUN_OR_CONFIG = "a run's folder, for the model that it saved; or a YAML file, for its model"
+_RUN_OR_MODEL = "a run's folder, or that of a model or an adapter"
 _TASKS = (
     "classification",
     "chat",
@@ -69,6 +75,10 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
     merge.add_argument("source", metavar="RUN", help="a run's folder, or an adapter's")
     _add_overrides(merge, "model.dtype=float32")
     merge.add_argument("--output", required=True, metavar="DIR", help="where to save the model")
+
+    _add_export(add(handlers.export, "Write a model as one file for llama.cpp and Ollama."))
+    _add_chat(add(handlers.chat, "Talk to a tuned model. Each line of input is a message."))
+    _add_push(add(handlers.push, "Upload a model and its card to the Hugging Face hub."))
 
     example = add(handlers.example, "List the example configs and recipes, or copy one.")
     example.add_argument("name", nargs="?", metavar="NAME", help="without it, they are listed")
@@ -141,6 +151,32 @@ def _add_predict(predict: Parser) -> None:
         help="in place of files, print the prediction for this text; where the model reads "
         "several columns, give it once for each",
     )
+
+
+def _add_export(export: Parser) -> None:
+    export.add_argument("source", metavar="RUN", help=_RUN_OR_MODEL)
+    _add_overrides(export, "'task.system=Reply in JSON.'")
+    export.add_argument("--output", required=True, metavar="FILE", help="the .gguf file to write")
+    export.add_argument("--format", choices=["gguf"], default="gguf", help="by default gguf")
+    export.add_argument(
+        "--bits", type=int, choices=[16, 8, 4], default=16, help="for each weight; by default 16"
+    )
+
+
+def _add_chat(chat: Parser) -> None:
+    chat.add_argument("source", metavar="RUN", help=_RUN_OR_MODEL)
+    _add_overrides(chat, "task.max_new_tokens=100")
+    chat.add_argument(
+        "--system", metavar="TEXT", help="by default, any that all training rows began with"
+    )
+    chat.add_argument("--base", action="store_true", help="talk to the untouched model instead")
+
+
+def _add_push(push: Parser) -> None:
+    push.add_argument("source", metavar="RUN", help=_RUN_OR_MODEL)
+    push.add_argument("repository", metavar="REPOSITORY", help="its name on the hub: you/orders")
+    push.add_argument("--public", action="store_true", help="let anyone see it")
+    push.add_argument("--overwrite", action="store_true", help="replace a model that is there")
 
 
 def _add_replay(replay: Parser) -> None:

@@ -9,8 +9,11 @@ from pathlib import Path
 from zo_precond.finetune.config import RunConfig, load_config
 from zo_precond.finetune.outputs import saved_model
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.head_labels import read_labels
 from zo_precond.finetune.outputs.records import DamagedError
 from zo_precond.settings.errors import UserError
+from zo_precond.settings.loader import resolve
+from zo_precond.settings.overrides import parse_override
 from zo_precond.settings.paths import user_path
 from zo_precond.settings.yaml_reader import read_yaml
 
@@ -63,6 +66,42 @@ def load_run_or_config(source: str | None, overrides: Sequence[str]) -> RunConfi
         _check_model(folder)
         config.model.name, config.model.revision = str(folder.model.absolute()), None
     return config
+
+
+def load_saved(source: str, overrides: Sequence[str]) -> RunConfig:
+    """As `load_run_or_config`, but `source` may also be a model's folder or an adapter's."""
+    path = user_path(source).absolute()
+    if run := _run_of(path):
+        return load_run_or_config(str(run.path), overrides)
+    if not any((path / name).is_file() for name in ("adapter_config.json", "config.json")):
+        return load_run_or_config(source, overrides)
+    labels = read_labels(path)
+    task = {"kind": "classification_head", "labels": labels} if labels else {}
+    document = {"model": {"name": str(path)}, "data": {}, "task": task}
+    return resolve(RunConfig, document, [parse_override(text, RunConfig) for text in overrides])
+
+
+def untouched(source: str, config: RunConfig) -> RunConfig:
+    """`config`, which is from `load_saved`, with the model that its training began with."""
+    from zo_precond.finetune.models.source import find_source
+
+    if run := _run_of(user_path(source).absolute()):
+        first = load_config(run.config).model
+        name, revision = first.name, first.revision
+    elif (found := find_source(config.model)).adapter:
+        name, revision = found.base, found.options["revision"]
+    else:
+        raise UserError(f"{source} does not record a base model. Name the run's folder.")
+    model = config.model.model_copy(update={"name": name, "revision": revision})
+    return config.model_copy(update={"model": model})
+
+
+def _run_of(path: Path) -> RunFolder | None:
+    """The run whose folder `path` is, or whose model."""
+    for run in (RunFolder(path), RunFolder(path.parent)):
+        if path in (run.path, run.model) and run.identity.exists():
+            return run
+    return None
 
 
 def _check_model(folder: RunFolder) -> None:

@@ -1,0 +1,79 @@
+"""One GGUF file for llama.cpp, and a Modelfile for Ollama beside it."""
+
+import importlib.util
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from zo_precond.finetune.commands.saved_run import load_saved
+from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.outputs import files
+from zo_precond.settings.errors import UserError
+from zo_precond.settings.paths import user_path
+
+
+def export(source: str, output: str, overrides: Sequence[str] = (), *, bits: int = 16) -> Path:
+    """Write the model of a run, or of a model's folder. Returns the Modelfile's path."""
+    if importlib.util.find_spec("gguf") is None:
+        raise UserError('Exporting needs the gguf package: pip install "zo-precond[export]"')
+    config, path = load_saved(source, overrides), user_path(output)
+    modelfile = _check_output(path)
+    if config.task.has_labels:
+        raise UserError(
+            f"llama.cpp writes text, and this model is for {config.task.kind}, which picks a "
+            "label by its score. Use it through `zo-precond predict` or transformers."
+        )
+    _write(config, path, modelfile, bits)
+    return modelfile
+
+
+def _check_output(path: Path) -> Path:
+    if path.suffix != ".gguf":
+        raise UserError(f"The output {str(path)!r} must end in .gguf.")
+    if not path.name.isprintable() or '"' in path.name:
+        raise UserError(f"A Modelfile cannot name {path.name!r}. Choose a plainer --output.")
+    modelfile = path.with_suffix(".Modelfile")
+    for taken in filter(os.path.lexists, (path, modelfile)):
+        raise UserError(f"{taken} exists. Remove it, or choose another --output.")
+    with files.writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    return modelfile
+
+
+def _write(config: RunConfig, path: Path, modelfile: Path, bits: int) -> None:
+    # These import transformers, which takes seconds: bad input has been refused by now.
+    import gguf
+    import transformers
+
+    from zo_precond.finetune.commands.export.families import family_of
+    from zo_precond.finetune.commands.export.modelfile import describe_for_ollama
+    from zo_precond.finetune.commands.export.prompts import prompt_format
+    from zo_precond.finetune.commands.export.tensors import write_file
+    from zo_precond.finetune.commands.export.vocabulary import add_vocabulary
+    from zo_precond.finetune.commands.merge.layers import load_for_merging
+    from zo_precond.finetune.models.source import explained, find_source
+    from zo_precond.finetune.tasks.replies.endings import end_tokens, learned_end
+
+    found = find_source(config.model)
+    with explained(found.base):
+        stored = transformers.AutoConfig.from_pretrained(found.base, **found.options)
+    family = family_of(stored.get_text_config())
+    loaded = load_for_merging(config, found)
+    task = config.task
+    if task.chat_format == "auto":  # A model's folder does not say what it was tuned on.
+        as_chat = {"chat_format": "messages" if loaded.tokenizer.chat_template else "none"}
+        task = task.model_copy(update=as_chat)
+    prompts = prompt_format(task, loaded)
+    ends = learned_end(task, loaded) + end_tokens(loaded)
+
+    writer = gguf.GGUFWriter(None, family.name)
+    converter = family(loaded.base, writer, config.task.max_length)
+    converter.describe()
+    add_vocabulary(writer, loaded, prompts, ends)
+    # As `predict` writes.
+    writer.add_sampling_temp(0.0)
+    stops = loaded.tokenizer.convert_ids_to_tokens(ends)
+    text = describe_for_ollama(path.name, prompts, loaded.tokenizer, stops)
+    with files.creating(path) as weights, files.creating(modelfile) as settings:
+        write_file(weights, writer, converter.tensors, bits)
+        settings.write_text(text, encoding="utf-8")

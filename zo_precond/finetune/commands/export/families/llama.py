@@ -1,0 +1,22 @@
+"""Llama, and the models that share its code, such as SmolLM2."""
+
+from torch import Tensor
+
+from zo_precond.finetune.commands.export.families.base import Family
+from zo_precond.finetune.commands.export.tensors import Tensors
+
+
+class Llama(Family):
+    name = "llama"
+    rope_types = (*Family.rope_types, "llama3")
+
+    def converted(self, name: str, tensor: Tensor) -> tuple[str, Tensor]:
+        if ".q_proj." not in name and ".k_proj." not in name:
+            return name, tensor
+        # transformers rotates a head's first half with its second, and llama.cpp neighbours.
+        halves = tensor.unflatten(0, (-1, 2, self.head_size // 2))
+        return name, halves.transpose(1, 2).flatten(0, 2)
+
+    def computed_tensors(self) -> Tensors:
+        if self.rope["rope_type"] == "llama3":
+            yield "rope_freqs.weight", self.plain_frequencies() / self.scaled_frequencies()[0]

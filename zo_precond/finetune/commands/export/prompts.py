@@ -1,0 +1,80 @@
+"""The chat template of the exported model, which gives it prompts as it saw them in training."""
+
+import json
+import logging
+from typing import Any, NamedTuple
+
+from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.config.template import Template
+from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.tasks.layouts import CausalLayout
+from zo_precond.finetune.tasks.turn_markers import PLACEHOLDER, require_chat_template
+
+logger = logging.getLogger(__name__)
+
+_SPACE = "▁"
+
+
+class PromptFormat(NamedTuple):
+    template: str
+    """Jinja."""
+    frame: tuple[str, str] | None
+    """For a model that was tuned on plain prompts: what stands before and after the message."""
+    adds_start: bool
+    """Whether llama.cpp is to add the start token, in place of any that the template writes."""
+    adds_space: bool
+    """Whether the tokenizer puts a space before a text, which llama.cpp does after any token."""
+
+
+def prompt_format(task: TaskConfig, loaded: LoadedModel) -> PromptFormat:
+    tokenizer = loaded.tokenizer
+    starts = CausalLayout(loaded, None).opening == [tokenizer.bos_token_id]
+    has_template = bool(tokenizer.chat_template)
+    # A reward's prompts are plain text for a model that has no template.
+    if task.is_chat and (has_template or task.kind != "reward"):
+        require_chat_template(tokenizer)
+        return _of_chat(task, tokenizer, starts)
+    template = task.prompt.without_final_spaces()[0]
+    if len(template.slots) != 1:
+        logger.warning(
+            "A message fills only one column, so send the whole prompt as the message: %r",
+            task.template,
+        )
+        template = Template.parse("{prompt}")
+    before, after = template.literals
+    jinja = f"{{{{ {_text(before)} + messages[-1]['content'] + {_text(after)} }}}}"
+    return PromptFormat(jinja, (before, after), starts, _adds_space(tokenizer, ""))
+
+
+def render(tokenizer: Any, template: str, messages: list[tuple[str, str]]) -> str:
+    """The prompt for the reply to `messages`, which are roles with their contents."""
+    chat = [{"role": role, "content": content} for role, content in messages]
+    return tokenizer.apply_chat_template(
+        chat, chat_template=template, tokenize=False, add_generation_prompt=True
+    )
+
+
+def _of_chat(task: TaskConfig, tokenizer: Any, starts: bool) -> PromptFormat:
+    template = tokenizer.get_chat_template()
+    if task.system:
+        system = f"{{'role': 'system', 'content': {_text(task.system)}}}"
+        template = (
+            "{% if messages[0]['role'] != 'system' %}"
+            f"{{% set messages = [{system}] + messages %}}{{% endif %}}{{{{ '' }}}}{template}"
+        )
+    prompt = render(tokenizer, template, [("user", PLACEHOLDER)])
+    starts = starts and prompt.startswith(tokenizer.bos_token)
+    adds_space = _adds_space(tokenizer, tokenizer.eos_token)
+    opens_with_text = not prompt.startswith(tuple(tokenizer.get_added_vocab()))
+    if opens_with_text and _adds_space(tokenizer, "") and not adds_space:
+        template = f"{{{{ ' ' }}}}{template}"
+    return PromptFormat(template, None, starts, adds_space)
+
+
+def _adds_space(tokenizer: Any, before: str) -> bool:
+    return _SPACE in "".join(tokenizer.tokenize(f"{before}a")).removeprefix(before)
+
+
+def _text(text: str) -> str:
+    """A Jinja string. The escapes that JSON writes for other control characters are not Jinja's."""
+    return '"' + "".join(json.dumps(c)[1:-1] if c in '"\\\n\r\t' else c for c in text) + '"'

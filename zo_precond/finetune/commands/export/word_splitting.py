@@ -1,0 +1,53 @@
+"""Which of llama.cpp's rules for splitting text into words a byte-level tokenizer follows.
+
+A file names its rule and cannot state it, so the tokenizer is compared with each on a sample.
+"""
+
+import unicodedata
+from typing import Any
+
+from tokenizers import Regex
+from tokenizers.pre_tokenizers import ByteLevel, Digits, Sequence, Split
+
+_SAMPLE = (
+    "It's 12345.678 km, THEY'LL say: camelCaseWord   isn't   x2y!\n\n\tif (a/b) {\r\n}\n/c "
+    '"naïve" नमस्ते 你好，世界 ① ﬁ  \n  $5 @you   '
+)
+_ENDING = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
+_LEAD = r"[^\r\n\p{L}\p{N}]?"
+_UPPER, _LOWER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+_SPACES = r"\s*[\r\n]+|\s+(?!\S)|\s+"
+
+
+def name_of_splitting(backend: Any) -> str | None:
+    # llama.cpp does not normalise. Most text is in NFC already.
+    normal = backend.normalizer.normalize_str(_SAMPLE) if backend.normalizer else _SAMPLE
+    if backend.pre_tokenizer is None or normal != unicodedata.normalize("NFC", _SAMPLE):
+        return None
+    words = backend.pre_tokenizer.pre_tokenize_str(_SAMPLE)
+    for name, rule in _rules(backend.model.ignore_merges).items():
+        if rule.pre_tokenize_str(_SAMPLE) == words:
+            return name
+    return None
+
+
+def _rules(takes_whole_words: bool) -> dict[str, Any]:
+    cased = f"{_LEAD}{_UPPER}*{_LOWER}+{_ENDING}?|{_LEAD}{_UPPER}+{_LOWER}*{_ENDING}?"
+    return {
+        "gpt-2": ByteLevel(add_prefix_space=False),
+        "smollm": Sequence([Digits(individual_digits=True), ByteLevel(add_prefix_space=False)]),
+        "llama-bpe" if takes_whole_words else "dbrx": _by_letters(r"\p{L}", digits=3),
+        "qwen2": _by_letters(r"\p{L}", digits=1),
+        "qwen35": _by_letters(r"\p{L}\p{M}", digits=1),
+        "gpt-4o": _split(rf"{cased}|\p{{N}}{{1,3}}| ?[^\s\p{{L}}\p{{N}}]+[\r\n/]*"),
+    }
+
+
+def _by_letters(letters: str, digits: int) -> Any:
+    words, marks = f"{_LEAD}[{letters}]+", rf" ?[^\s{letters}\p{{N}}]+[\r\n]*"
+    return _split(rf"{_ENDING}|{words}|\p{{N}}{{1,{digits}}}|{marks}")
+
+
+def _split(pattern: str) -> Any:
+    words = Split(Regex(f"{pattern}|{_SPACES}"), "isolated")
+    return Sequence([words, ByteLevel(add_prefix_space=False, use_regex=False)])
