@@ -59,9 +59,15 @@ def whole(run, folder):
 def test_the_reward_rises_and_leads(run, tmp_path, capsys):
     assert run(tmp_path, "train.steps=40") == 0
     summary = summary_of(tmp_path)
-    assert summary["final"].keys() == {"reward", "reward/even", "reward/flat", "length"}
+    assert summary["final"].keys() == {
+        "reward",
+        "reward/even",
+        "reward/flat",
+        "length",
+        "general_loss",
+    }
     assert summary["final"]["reward"] > (summary["initial"]["reward"] + 3) / 2
-    assert "loss" not in capsys.readouterr().out
+    assert "loss" not in capsys.readouterr().out.replace("general_loss", "")
     assert "the film is" in (tmp_path / "report.html").read_text()
 
 
