@@ -18,6 +18,11 @@ MODELS = {
     "distilbert/distilbert-base-uncased": "bert",
     "distilbert/distilbert-base-uncased-finetuned-sst-2-english": "judge",
     "HuggingFaceTB/SmolLM2-135M-Instruct": "llama",
+    # Which of these `init` picks depends on the machine.
+    "HuggingFaceTB/SmolLM2-360M-Instruct": "llama",
+    "Qwen/Qwen2.5-0.5B-Instruct": "llama",
+    "Qwen/Qwen2.5-1.5B-Instruct": "llama",
+    "Qwen/Qwen3-4B-Instruct-2507": "llama",
     "Qwen/Qwen2.5-7B-Instruct": "llama",
 }
 

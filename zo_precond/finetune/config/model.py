@@ -13,14 +13,15 @@ class ModelConfig(Section):
         description="A hub name, or a folder with a saved model or a saved peft adapter.",
     )
     revision: str | None = Field(default=None, description="A branch, tag or commit on the hub.")
-    dtype: Literal["auto", "float32", "bfloat16", "float16"] = Field(
+    dtype: Literal["auto", "mixed", "float32", "bfloat16", "float16"] = Field(
         default="auto",
-        description="The weights' type. `auto` keeps the checkpoint's, and allows `autocast`.",
+        description="The weights' type. `auto` keeps the checkpoint's, and `mixed` is float32. "
+        "Both allow `autocast`.",
     )
     autocast: bool = Field(
         default=True,
-        description="With `dtype: auto` and float32 weights, multiply in bfloat16 in training "
-        "passes where the hardware has instructions for it. Evaluation never does.",
+        description="With `dtype: auto` or `mixed` and float32 weights, multiply in bfloat16 in "
+        "training passes where the hardware has instructions for it. Evaluation never does.",
     )
     device: str = Field(
         default="auto",
@@ -74,6 +75,11 @@ class ModelConfig(Section):
         description="Hold the frozen linear layers in 8 bits (`int8`, through torchao) or in 4 "
         "(`nf4`, through bitsandbytes). Needs an adapter.",
     )
+
+    @property
+    def weights_dtype(self) -> str:
+        """As `from_pretrained` takes it."""
+        return "float32" if self.dtype == "mixed" else self.dtype
 
     @model_validator(mode="after")
     def _check_keys_apply(self) -> Self:

@@ -77,7 +77,7 @@ def load_model(
                 model, report = model_class.from_pretrained(
                     source.base,
                     config=model_config,
-                    dtype=config.dtype,
+                    dtype=config.weights_dtype,
                     ignore_mismatched_sizes=has_head,
                     output_loading_info=True,
                     **source.options,
@@ -124,7 +124,7 @@ def load_model(
         # An adapter may train some of the base too, such as its biases.
         keep_in_memory(model, (p for p in model.parameters() if p.requires_grad))
     autocasts = (
-        config.dtype == "auto"
+        config.dtype in ("auto", "mixed")
         and config.autocast
         and model.dtype == torch.float32
         and has_fast_products(torch.bfloat16, device)
@@ -144,9 +144,7 @@ def load_model(
 
 
 def _load_tokenizer(source: Source, revision: str | None) -> Any:
-    name, options = source.base, source.options
-    if source.adapter and source.adapter_has_tokenizer:
-        name, options = source.adapter, options | {"revision": revision}
+    name, options = source.tokenizer(revision)
     tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
     # With no tokenizer files, transformers makes one that knows only the special tokens.
     if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:

@@ -43,7 +43,7 @@ def quantization_options(
         ) from error
     if config.quantize == "int8":
         return {"quantization_config": _int8()}
-    dtype = model_config.dtype if config.dtype == "auto" else getattr(torch, config.dtype)
+    dtype = model_config.dtype if config.dtype == "auto" else getattr(torch, config.weights_dtype)
     return {"quantization_config": _nf4(dtype, device, has_head)}
 
 

@@ -27,6 +27,12 @@ class Source:
     """The name or folder of a saved adapter over the base."""
     adapter_has_tokenizer: bool = False
 
+    def tokenizer(self, revision: str | None) -> tuple[str, dict[str, Any]]:
+        """Where the tokenizer is, and the keywords to load it with. `revision` is the adapter's."""
+        if self.adapter and self.adapter_has_tokenizer:
+            return self.adapter, self.options | {"revision": revision}
+        return self.base, self.options
+
 
 def find_source(config: ModelConfig) -> Source:
     name = _absolute_if_folder(config.name)

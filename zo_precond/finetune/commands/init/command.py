@@ -12,14 +12,17 @@ from pathlib import Path
 from zo_precond.finetune.commands.init.account import describe
 from zo_precond.finetune.commands.init.columns import Column, profile
 from zo_precond.finetune.commands.init.draft import Draft
+from zo_precond.finetune.commands.init.lengths import limits
+from zo_precond.finetune.commands.init.machine import Machine, inspect_machine
 from zo_precond.finetune.commands.init.model_choice import Model, choose_model, inspect_model
 from zo_precond.finetune.commands.init.options import Options
 from zo_precond.finetune.commands.init.roles import Roles, guess_roles
-from zo_precond.finetune.commands.init.settings import TaskWriter
+from zo_precond.finetune.commands.init.settings import TaskWriter, plan_work
+from zo_precond.finetune.commands.init.sizing import Work, can_widen, settings_to_fit
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.config.model import ModelConfig
-from zo_precond.finetune.data import load_splits
+from zo_precond.finetune.data import Splits, load_splits
 from zo_precond.finetune.data.chat_formats import load_task_splits
 from zo_precond.finetune.data.rows import check_splits, each_row
 from zo_precond.finetune.data.survey import survey
@@ -59,11 +62,17 @@ def init(
     with _quietly():
         seen = survey(validate(DataConfig, draft.get("data")))
         roles = guess_roles(profile(seen.sample), options)
-        model = _choose_model(draft, roles)
+        work = plan_work(roles, seen.rows)
+        machine = inspect_machine(draft.get("model.device") or "auto")
+        model = _choose_model(draft, roles, work, machine)
         writer = TaskWriter(draft, roles, model, options, partial(_read_all, draft))
-        writer.write(seen.rows)
+        writer.write(seen.rows, work)
+        _make_fit(draft, roles, model, work, machine)
     apply_overrides(draft.values, deepcopy(changes), RunConfig.displaces)
-    account = describe(*_check(draft, roles), roles, model, writer.labels)
+    config, splits = _check(draft, roles)
+    if config.task.kind == "completion":
+        _make_room(draft, config, splits, model)
+    account = describe(config, splits.train.column_names, roles, model, writer.labels)
 
     _anchor_paths(draft, path.absolute().parent)
     command = f"zo-precond train {shlex.quote(str(path))}"
@@ -87,13 +96,53 @@ def _check_output(path: Path, overwrite: bool) -> None:
         raise UserError(f"{path} exists. Add --overwrite to replace it, or choose another name.")
 
 
-def _choose_model(draft: Draft, roles: Roles) -> Model:
+def _choose_model(draft: Draft, roles: Roles, work: Work, machine: Machine) -> Model:
     if draft.get("model.name"):
         kind = "completion" if roles.task in ("chat", "reward") else roles.task
         return inspect_model(validate(ModelConfig, draft.get("model")), kind)
-    model = choose_model(roles)
+    model = choose_model(roles, work, machine)
     draft.set("model.name", model.name, "A name on the Hugging Face hub, or a folder.")
     return model
+
+
+def _make_fit(draft: Draft, roles: Roles, model: Model, work: Work, machine: Machine) -> None:
+    """Whoever has said how the model is to be held is left to that."""
+    keys = ("adapter", "quantize", "device_map")
+    if model.size is None or any(draft.get(f"model.{key}") for key in keys):
+        return
+    is_open = roles.task in ("chat", "completion") and not draft.get("model.dtype")
+    if is_open and not model.is_quantized and can_widen(model.size, work, machine):
+        comment = "Weights in float32, so that the model replies here as it will once exported."
+        draft.set("model.dtype", "mixed", comment)
+        return
+    settings = settings_to_fit(model.size, work, machine)
+    if model.is_quantized:
+        settings, why = {"model.adapter": "lora"}, "Quantised weights cannot be trained."
+    elif settings is None:
+        settings = {"model.adapter": "lora", "train.micro_batch_size": 1}
+        settings |= {} if draft.get("model.device") else {"model.device_map": "auto"}
+        why = f"The model is too large for {machine.device}, so offloading it will be slow."
+    else:
+        why = f"This makes the run fit {machine.device} and the disk."
+    if model.is_adapter:
+        settings.pop("model.adapter", None)
+    for key, value in settings.items():
+        draft.set(key, value, why)
+    if settings:
+        roles.doubts.append(f"{', '.join(f'{k}={v}' for k, v in settings.items())}. {why}")
+    if "model.quantize" in settings and not machine.can_quantize:
+        roles.doubts.append('Quantising needs: pip install "zo-precond[quantize]"')
+
+
+def _make_room(draft: Draft, config: RunConfig, splits: Splits, model: Model) -> None:
+    rows = (row for split in splits for row in each_row(split))
+    comments = {
+        "max_length": "Room for the longest row.",
+        "max_new_tokens": "Room for the longest reply.",
+    }
+    for key, value in limits(config.task, rows, model.tokenizer).items():
+        if not config.states(f"task.{key}"):
+            draft.set(f"task.{key}", value, comments[key])
 
 
 def _read_all(draft: Draft, column: Column) -> list[str]:
@@ -104,18 +153,18 @@ def _read_all(draft: Draft, column: Column) -> list[str]:
     return [row[column.name] for rows in splits for row in each_row(rows)]
 
 
-def _check(draft: Draft, roles: Roles) -> tuple[RunConfig, list[str]]:
-    """Read every row as `train` will. Returns the config, and the columns that the rows have.
+def _check(draft: Draft, roles: Roles) -> tuple[RunConfig, Splits]:
+    """Read every row as `train` will.
 
     Rows that lack a cell are skipped, if that is enough.
     """
 
-    def read() -> tuple[RunConfig, list[str]]:
+    def read() -> tuple[RunConfig, Splits]:
         config = resolve(RunConfig, draft.values, [])
         task, splits = load_task_splits(config.task, config.data, config.train.seed)
         if remark := check_splits(task, splits.train, splits.validation):
             roles.doubts.append(remark)
-        return config.model_copy(update={"task": task}), splits.train.column_names
+        return config.model_copy(update={"task": task}), splits
 
     try:
         return read()

@@ -1,11 +1,20 @@
-"""A small model that suits the task, or what must be known of the one that the user named."""
+"""A model that suits the task and the machine, or what must be known of one that was named."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from zo_precond.finetune.commands.init.machine import Machine
 from zo_precond.finetune.commands.init.roles import Roles
+from zo_precond.finetune.commands.init.sizing import (
+    REASONABLE_SECONDS,
+    Size,
+    Work,
+    seconds,
+    settings_to_fit,
+)
 from zo_precond.finetune.config.model import ModelConfig
+from zo_precond.settings.errors import UserError
 
 
 @dataclass(frozen=True)
@@ -18,6 +27,10 @@ class Model:
     """Loaded only for a model that the user named."""
     labels: tuple[str, ...] = ()
     """Those of a classifier's head, in its order."""
+    size: Size | None = None
+    """None for one that fits any machine."""
+    is_adapter: bool = False
+    is_quantized: bool = False
 
 
 _ENGLISH = Model("distilbert/distilbert-base-uncased", "a small encoder for English", "masked")
@@ -30,10 +43,21 @@ _ANSWERING = Model(
 _CHAT = Model(
     "HuggingFaceTB/SmolLM2-135M-Instruct", "a small chat model for English", "causal", chats=True
 )
+# Each is openly licensed, needs no login, answers without reasoning first, and can be exported.
+_ENGLISH_CHATS = {
+    _CHAT.name: Size(135e6, 28e6, 576, 11_520),
+    "HuggingFaceTB/SmolLM2-360M-Instruct": Size(362e6, 47e6, 960, 20_480),
+}
+_MULTILINGUAL_CHATS = {
+    "Qwen/Qwen2.5-0.5B-Instruct": Size(494e6, 136e6, 896, 6_144),
+    "Qwen/Qwen2.5-1.5B-Instruct": Size(1.54e9, 233e6, 1536, 14_336),
+    "Qwen/Qwen3-4B-Instruct-2507": Size(4.02e9, 389e6, 2560, 73_728),
+    "Qwen/Qwen2.5-7B-Instruct": Size(7.62e9, 1.09e9, 3584, 28_672),
+}
 _BASE = Model("HuggingFaceTB/SmolLM2-135M", "a small base model for English", "causal")
 
 
-def choose_model(roles: Roles) -> Model:
+def choose_model(roles: Roles, work: Work, machine: Machine) -> Model:
     if roles.task == "classification":
         texts = [text for column in roles.texts for text in column.texts]
         return _ENGLISH if _looks_english(texts) else _MULTILINGUAL
@@ -41,7 +65,27 @@ def choose_model(roles: Roles) -> Model:
         return _ANSWERING
     if roles.task == "language_modeling" or (roles.task == "completion" and continues(roles)):
         return _BASE
-    return _CHAT
+    # A reward's time goes into generation, which the rows do not show.
+    return _CHAT if roles.task == "reward" else _largest_chat(roles, work, machine)
+
+
+def _largest_chat(roles: Roles, work: Work, machine: Machine) -> Model:
+    texts = [text for column in filter(None, (*roles.texts, roles.target)) for text in column.texts]
+    sizes = (_ENGLISH_CHATS if _looks_english(texts) else {}) | _MULTILINGUAL_CHATS
+
+    def suits(size: Size) -> bool:
+        settings = settings_to_fit(size, work, machine)
+        may_quantize = machine.can_quantize and not size.is_small
+        fits = settings is not None and (may_quantize or "model.quantize" not in settings)
+        return fits and seconds(size, work, machine) <= REASONABLE_SECONDS
+
+    suited = [name for name, size in sizes.items() if suits(size)]
+    name = suited[-1] if suited else next(iter(sizes))
+    limit = f"should train on {machine.device} within {REASONABLE_SECONDS // 60} minutes"
+    reason = (
+        f"the largest chat model that {limit}" if suited else "the smallest suitable chat model"
+    )
+    return Model(name, reason, "causal", chats=True, size=sizes[name])
 
 
 def continues(roles: Roles) -> bool:
@@ -55,21 +99,61 @@ def continues(roles: Roles) -> bool:
 def inspect_model(config: ModelConfig, task_kind: str) -> Model:
     """Read a model's config and tokenizer, but not its weights. Refuses one unfit for the task."""
     import transformers
+    from peft import PeftConfig
 
     from zo_precond.finetune.models.architecture import architecture_of, auto_class
     from zo_precond.finetune.models.source import explained, find_source
+    from zo_precond.finetune.outputs.head_labels import read_labels
 
     source = find_source(config)
     with explained(source.base):
         settings = transformers.AutoConfig.from_pretrained(source.base, **source.options)
-        tokenizer = transformers.AutoTokenizer.from_pretrained(source.base, **source.options)
+        name, options = source.tokenizer(config.revision)
+        tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
     has_head = any(n.endswith("ForSequenceClassification") for n in settings.architectures or ())
-    if has_head and task_kind == "classification":
-        labels = tuple(label for _, label in sorted(settings.id2label.items()))
-        return Model(config.name, "", "classifier", labels=labels)
-    auto_class(settings, task_kind, config.name)
+    labels = [label for _, label in sorted(settings.id2label.items())]
+    if source.adapter:
+        has_head = (
+            PeftConfig.from_pretrained(source.adapter, revision=config.revision).task_type
+            == "SEQ_CLS"
+        )
+        labels = read_labels(source.adapter) or labels
+        if has_head and task_kind != "classification":
+            raise UserError(
+                f"The adapter {config.name!r} has a classification head, and this data has no "
+                "labels for it. Name their column with --label-column, or another --model."
+            )
+    has_head &= task_kind == "classification"
+    loader = auto_class(settings, "classification_head" if has_head else task_kind, config.name)
     kind: Any = architecture_of(settings).value
-    return Model(config.name, "", kind, bool(tokenizer.chat_template), tokenizer)
+    model = Model(
+        config.name,
+        "",
+        kind,
+        bool(tokenizer.chat_template),
+        tokenizer,
+        size=_size(loader, settings, config),
+        is_adapter=bool(source.adapter),
+        is_quantized=bool(getattr(settings, "quantization_config", None)),
+    )
+    return replace(model, kind="classifier", labels=tuple(labels)) if has_head else model
+
+
+def _size(loader: Any, settings: Any, config: ModelConfig) -> Size:
+    import torch
+
+    with torch.device("meta"):
+        model = loader.from_config(settings, trust_remote_code=config.trust_remote_code)
+    outer = filter(None, (model.get_input_embeddings(), model.get_output_embeddings()))
+    embeddings = sum(weight.numel() for weight in {layer.weight for layer in outer})
+    text, width = settings.get_text_config(), model.get_input_embeddings().weight.shape[1]
+    heads = getattr(text, "num_attention_heads", 1)
+    shared = (getattr(text, "num_key_value_heads", None) or heads) / heads
+    cached = int(2 * getattr(text, "num_hidden_layers", 1) * width * shared)
+    dtype = settings.dtype if config.dtype == "auto" else getattr(torch, config.weights_dtype)
+    return Size(
+        model.num_parameters(), embeddings, width, cached, (dtype or torch.float32).itemsize
+    )
 
 
 def _looks_english(texts: Sequence[str]) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from zo_precond.finetune.commands.init.columns import MAX_LABELS, Column, called, find
 from zo_precond.finetune.commands.init.leaks import gives_away, tells_apart
 from zo_precond.finetune.commands.init.options import Options
+from zo_precond.finetune.commands.init.pairs import find_pair, holds_answers
 from zo_precond.finetune.config.task import CHAT_COLUMNS, TaskConfig
 from zo_precond.finetune.data.conversations import read_conversation
 from zo_precond.finetune.data.labels import canonical_label
@@ -98,11 +99,13 @@ class _Guesser:
             if self.target.is_labels or is_named:
                 return "classification"
         elif (label := called(self.free, _LABELS)) and label is not reply and not reply:
-            return "classification"
+            is_written = not label.could_be_labels and (label.is_nested or label.is_prose)
+            return "completion" if is_written and len(label.labels) > 1 else "classification"
         if reply:
             has_passage = called(self.texts or self.free, _PASSAGES)
             is_question = has_passage and called(self.texts or self.free, ["question"])
-            return "question_answering" if is_question or reply.is_nested else "completion"
+            is_asked = holds_answers(reply) if reply.is_nested else is_question
+            return "question_answering" if is_asked else "completion"
         return self._task_by_cells()
 
     def _task_by_cells(self) -> str:
@@ -111,6 +114,8 @@ class _Guesser:
             self.doubts.append("No column is named as a label. For another task, add --task.")
             return "classification"
         prose = self.texts or [column for column in self.free if column.is_prose]
+        if self._pair():
+            return "completion"
         if called(self.texts or self.free, _PROMPTS) and len(prose) < 2:
             return "reward"
         if len(prose) == 2 and not self.texts and not called(prose, _BESIDE_TEXT):
@@ -161,8 +166,18 @@ class _Guesser:
         if not (self.texts or self.target) and (standard := self._standard_columns()):
             extra = [c for c in self.free if (standard[0].key, c.key) == ("instruction", "input")]
             return Roles("completion", [standard[0], *extra], standard[1])
+        named = self._reply() or called(self.free, _LABELS)
+        if pair := self._pair():
+            given, wanted = pair[::-1] if named is pair[0] else pair
+            if named is not wanted:
+                self.doubts.append(
+                    f"No column is named as a reply, so {_listed([wanted])} is taken for it: see "
+                    "--label-column and --task."
+                )
+            return Roles("completion", [given], wanted)
         prose = [column for column in self.free if column.is_prose]
-        reply = self._require([self._reply(), *prose[-1:]], "replies", "--label-column")[0]
+        found = [self._reply(), named if named and named.is_nested else None, *prose[-1:]]
+        reply = self._require(found, "replies", "--label-column")[0]
         return Roles("completion", self._inputs(reply), reply)
 
     def chat(self) -> Roles:
@@ -186,6 +201,18 @@ class _Guesser:
         by_key = {column.key: column for column in self.free}
         pairs = (names for names in CHAT_COLUMNS.values() if len(names) == 2)
         return next(([by_key[n] for n in pair] for pair in pairs if by_key.keys() >= {*pair}), [])
+
+    def _pair(self) -> tuple[Column, Column] | None:
+        """An input and its output, if the data has nothing else."""
+        if len(self.texts) > 1:
+            return None
+        pair = find_pair([*self.texts, *self.free, *filter(None, [self.target])], _PROMPTS, _READ)
+        if pair is None or not {*self.texts, self.target} <= {*pair, None}:
+            return None
+        if self.texts or self.target:
+            return pair[::-1] if pair[1] in self.texts or pair[0] is self.target else pair
+        # A title and its text are one document.
+        return None if called(pair, _BESIDE_TEXT) and not pair[1].is_nested else pair
 
     def _messages(self) -> Column | None:
         found = [column for column in self.texts or self.free if column.is_messages]

@@ -1,14 +1,16 @@
 """The `task` and `train` sections, for columns whose roles are known."""
 
 from collections.abc import Callable, Sequence
-from math import ceil
+from statistics import fmean
 
 from zo_precond.finetune.commands.init.columns import Column
 from zo_precond.finetune.commands.init.draft import Draft
 from zo_precond.finetune.commands.init.labels import choice_labels, count_labels, label_words
+from zo_precond.finetune.commands.init.lengths import TEMPLATE_TOKENS, count_tokens
 from zo_precond.finetune.commands.init.model_choice import Model, continues
 from zo_precond.finetune.commands.init.options import Options
 from zo_precond.finetune.commands.init.roles import Roles
+from zo_precond.finetune.commands.init.sizing import Work
 from zo_precond.finetune.config.task import CHAT_COLUMNS
 from zo_precond.finetune.config.template import MASK
 from zo_precond.finetune.data.cells import nested
@@ -17,7 +19,19 @@ from zo_precond.settings.errors import UserError, shorten
 
 _PASSES_PER_ROW = 6  # About twenty epochs of a small file.
 _FEWEST_PASSES = 300
-_CHARACTERS_PER_TOKEN = 3
+
+
+def plan_work(roles: Roles, rows: int) -> Work:
+    """What the run will put through the model."""
+    is_classification = roles.task == "classification"
+    passes = max(round(rows * _PASSES_PER_ROW, -2), _FEWEST_PASSES)
+    columns = filter(None, (*roles.texts, roles.target))
+    cells = zip(*(column.by_row for column in columns), strict=True)
+    tokens = [TEMPLATE_TOKENS + sum(map(count_tokens, row)) for row in cells]
+    batch_size = 16 if is_classification or roles.task == "reward" else 8
+    return Work(
+        min(passes, 2000 if is_classification else 600), batch_size, fmean(tokens), max(tokens)
+    )
 
 
 class TaskWriter:
@@ -36,15 +50,13 @@ class TaskWriter:
         self._read_all = read_all
         self.labels: dict[str, int] = {}
 
-    def write(self, rows: int) -> None:
+    def write(self, rows: int, work: Work) -> None:
         getattr(self, self.roles.task)()
-        is_classification = self.roles.task == "classification"
-        most_passes, most_checked = (2000, 1000) if is_classification else (600, 200)
-        passes = min(max(round(rows * _PASSES_PER_ROW, -2), _FEWEST_PASSES), most_passes)
+        most_checked = 1000 if self.roles.task == "classification" else 200
         comment = "The length of the run. Raise it and run the same command to train further."
-        self.draft.set("train.max_forward_passes", passes, comment)
+        self.draft.set("train.max_forward_passes", work.passes, comment)
         if self.roles.task not in ("classification", "reward"):
-            self.draft.set("train.batch_size", 8)
+            self.draft.set("train.batch_size", work.rows)
         if rows > 10 * most_checked and self.draft.get("data.max_validation_rows") is None:
             self.draft.set("data.max_validation_rows", most_checked, "For quick evaluations.")
 
@@ -83,6 +95,8 @@ class TaskWriter:
         self.draft.set("task.label_column", self._target.name)
         own = {canonical_label(label): at for at, label in enumerate(self.model.labels)}
         labels = sorted(self.labels, key=lambda label: own.get(canonical_label(label), len(own)))
+        if all(canonical_label(label) in own for label in labels):
+            labels = list(self.model.labels)  # The head stays, though some have no row here.
         self.draft.set("task.labels", labels, "In the order of the head's outputs.")
 
     def multiple_choice(self) -> None:
@@ -114,7 +128,6 @@ class TaskWriter:
         self.draft.set("task.kind", "completion")
         self._template(self._fields() + ("" if continues(roles) else "\n"))
         self.draft.set("task.completion", self._slot(self._target), "The text to learn.")
-        self._room_for(self._target.texts)
 
     def chat(self) -> None:
         draft, (prompt, *others), reply = self.draft, self.roles.texts, self.roles.target
@@ -125,14 +138,12 @@ class TaskWriter:
         comment = "The rows go through the model's chat template, and it learns the replies."
         if reply is None:
             draft.set("task.messages_column", prompt.name, comment)
-            self._room_for([str(nested(cell)[-1]) for cell in prompt.cells if nested(cell)])
             return
         form = "alpaca" if self._is_alpaca else "prompt_completion"
         draft.set("task.chat_format", form, comment)
         for name, column in zip(CHAT_COLUMNS[form], (prompt, reply), strict=True):
             if column.name != name:
                 self._rename(column, name)
-        self._room_for(reply.texts)
 
     def language_modeling(self) -> None:
         draft = self.draft
@@ -200,11 +211,6 @@ class TaskWriter:
     def _rename(self, column: Column, name: str) -> None:
         renamed = (self.draft.get("data.columns") or {}) | {name: column.name}
         self.draft.set("data.columns", renamed, "The task's name for a column, then the data's.")
-
-    def _room_for(self, replies: Sequence[str]) -> None:
-        longest = sorted(map(len, replies))[len(replies) * 19 // 20]
-        tokens = min(32 * ceil(longest / _CHARACTERS_PER_TOKEN / 32), 256)
-        self.draft.set("task.max_new_tokens", tokens, "The longest reply that `predict` writes.")
 
 
 def _literal(name: str) -> str:
