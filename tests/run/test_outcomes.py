@@ -4,9 +4,11 @@ import io
 import itertools
 import json
 import os
+import shutil
 import sys
 from collections import Counter
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -91,6 +93,33 @@ def test_a_run_that_got_worse_says_so(
     if words:
         assert words in printed
         assert words in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("is_interrupted", [False, True])
+@pytest.mark.parametrize(("last", "saved"), [(0.7, 4), (0.3, 9)])
+def test_the_model_that_a_run_ended_with_competes_once_it_is_extended(
+    train, tmp_path, monkeypatch, last, saved, is_interrupted
+):
+    run, losses, now = tmp_path / "run", {0: 1.0, 4: 0.5, 9: last}, []
+    score = loop.Loop._score
+    monkeypatch.setattr(
+        loop.Loop, "_score", lambda self: now.append(self.state.step) or score(self)
+    )
+    monkeypatch.setattr(Job, "evaluate", lambda *_: {"loss": losses[now[-1]]})
+    options = ["train.keep_checkpoints=1", "train.save_every=1"]
+    assert train(run, *options, "train.steps=4") == 0
+    first = shutil.copytree(run / "model", tmp_path / "first")
+    if is_interrupted:  # After the summary is set aside, and before any new checkpoint.
+        with monkeypatch.context() as patch:
+            patch.setattr(loop.Loop, "_step", Mock(side_effect=SystemExit))
+            with pytest.raises(SystemExit):
+                train(run, *options, "train.steps=9")
+    assert train(run, *options, "train.steps=9") == 0
+    assert (summary_of(run)["saved_step"], summary_of(run)["final"]["loss"]) == (
+        saved,
+        losses[saved],
+    )
+    assert same_bits(run / "model", first) == (saved == 4)
 
 
 def test_the_confusion_matrix_is_that_of_the_saved_model(job, straight):

@@ -15,6 +15,7 @@ from zo_precond.settings.errors import UserError
 STEP_LOG = "steps.zolog"
 METRICS = "metrics.jsonl"
 _CHECKPOINT = re.compile(r"checkpoint-(0|[1-9][0-9]*)")
+_EARLIER_SUMMARY = re.compile(r"summary-step-(\d+)(\.\d+)?\.json")
 
 
 class RunFolder:
@@ -100,6 +101,11 @@ class RunFolder:
             if summary := self.read_summary():
                 stem = f"summary-step-{summary['steps']}"
                 self.summary.rename(files.unused_name(self.path, stem, ".json"))
+
+    def earlier_ends(self) -> set[int]:
+        """The steps at which the run had finished before it was reopened."""
+        matches = (_EARLIER_SUMMARY.fullmatch(path.name) for path in self.path.iterdir())
+        return {int(match[1]) for match in matches if match}
 
     def _is_our_name(self, name: str) -> bool:
         ours = [self.identity, self.config, self.metrics, self.step_log, self.curvature]

@@ -34,7 +34,7 @@ def finish(loop: Loop) -> dict[str, Any]:
     """Write the results. The summary comes after the model, and marks the run as finished."""
     job, state, folder = loop.job, loop.state, loop.folder
     ended_early = stopped_early(job, state)
-    # This comes after the last checkpoint, so that an extended run does not remember it.
+    # This comes after the last checkpoint, so that an extended run logs what a straight one does.
     if state.latest_step != state.step:
         loop.evaluate()
     keep_best = job.config.train.keep_best and state.best_step is not None

@@ -59,6 +59,7 @@ class Loop:
         shown = job.processes.is_main and not has_ended(job, plan, self.optimizer, state)
         share_done = plan.share_done(*self._spent())
         bars = TrainingBars(job.task.metric, state.step, plan.steps, share_done, shown)
+        ends = job.processes.on_main(self.folder.earlier_ends) if train.keep_best else set()
         with self._signals, closing(bars), flat_steps_watched(job):
             try:
                 while True:
@@ -75,6 +76,8 @@ class Loop:
                         ):
                             bars.fill()
                         break
+                    if state.latest_step != state.step and state.step in ends:
+                        self._enter_earlier_end()
                     is_best = train.keep_best and state.best_step == state.step
                     is_due = state.step and train.save_every and state.step % train.save_every == 0
                     if is_best or is_due:
@@ -92,6 +95,16 @@ class Loop:
         return self.job.config.train.metric or self.job.task.metric
 
     def evaluate(self) -> None:
+        figures = self._score()
+        self.metrics.log_validation(self.state.step, self.optimizer.forward_passes, figures)
+
+    def _enter_earlier_end(self) -> None:
+        """Let the model that the run once ended with compete. Its course stays a straight run's."""
+        waited = self.state.evaluations_since_best
+        self._score()
+        self.state.evaluations_since_best = min(waited, self.state.evaluations_since_best)
+
+    def _score(self) -> dict[str, float]:
         with self._saving_on_failure(), self.watch.during("evaluation"):
             figures = self.job.evaluate(self._stop_if_alone)
             if self.state.step == 0 or self.metric not in figures:
@@ -99,7 +112,7 @@ class Loop:
             if self.state.step == 0:
                 self.state.initial_samples = write_samples(self.job)
         self.state.add_evaluation(figures, self.metric, bool(self.job.config.task.beta))
-        self.metrics.log_validation(self.state.step, self.optimizer.forward_passes, figures)
+        return figures
 
     def _step(self, bars: TrainingBars) -> None:
         job, optimizer, state = self.job, self.optimizer, self.state
