@@ -3,6 +3,7 @@
 The rows are made from the folders sst2 and trec of --data. Each baseline keeps its best rate, as
 judged on the very rows that are reported, which favours it. A step of AdamW counts as three passes.
 AdamW trains all weights, and DPOTrainer a LoRA adapter with checkpointing unless --dpo-all-weights.
+It runs on one thread of a CPU, and adds its figures to task_kinds.jsonl.
 """
 
 import argparse
@@ -26,6 +27,7 @@ from zo_precond.finetune.training.run import prepare_steps
 
 Row = dict[str, Any]
 
+RESULTS = Path(__file__).with_suffix(".jsonl")
 SIZES = {"train": 1000, "validation": 200}
 PAIRS = {"train": 400, "validation": 200}
 MOST_WORDS = 10
@@ -73,26 +75,28 @@ def load(kind: str, model: str, options: argparse.Namespace) -> tuple[Job, Split
         for split, path in files.items():
             Path(path).write_text("\n".join(map(json.dumps, make_rows(kind, options.data, split))))
         train = {"seed": options.seed, "batch_size": 8 if kind == "preference" else 16}
-        document = {"model": {"name": model}, "data": files, "task": {"kind": kind}, "train": train}
+        document = {"data": files, "task": {"kind": kind}, "train": train}
+        document["model"] = {"name": model, "device": "cpu"}
         config, splits = load_data(RunConfig.model_validate(document))
     return load_job(config, splits, Processes(config)), splits
 
 
 def train_ours(job: Job, splits: Splits, is_done: Callable[[int, float], bool]) -> Row:
     """The time includes that of a preference's reference."""
-    start, step = time.perf_counter(), 0
+    start, step = time.process_time(), 0
     feed, optimizer = prepare_steps(job, splits)
     while not is_done(
-        optimizer.forward_passes + optimizer.passes_in_next_step(), time.perf_counter() - start
+        optimizer.forward_passes + optimizer.passes_in_next_step(), time.process_time() - start
     ):
         closure, weight = feed.closure(step)
         optimizer.step(closure, weight=weight)
         step += 1
-    return {"steps": step, "seconds": time.perf_counter() - start} | job.evaluate()
+    spent = {"steps": step, "passes": optimizer.forward_passes}
+    return spent | {"seconds": time.process_time() - start} | job.evaluate()
 
 
 def train_adamw(job: Job, splits: Splits, rate: float, steps: int) -> Row:
-    start, train = time.perf_counter(), job.config.train
+    start, train = time.process_time(), job.config.train
     examples = job.task.encode(splits.train, "training")
     order = BatchOrder(len(examples), train.batch_size, train.seed, lengths=examples.lengths)
     optimizer = torch.optim.AdamW(job.loaded.model.parameters(), rate, fused=True)
@@ -104,7 +108,7 @@ def train_adamw(job: Job, splits: Splits, rate: float, steps: int) -> Row:
         optimizer.step()
         schedule.step()
         optimizer.zero_grad()
-    return {"steps": steps, "seconds": time.perf_counter() - start} | job.evaluate()
+    return {"steps": steps, "seconds": time.process_time() - start} | job.evaluate()
 
 
 def train_dpo(job: Job, rate: float, options: argparse.Namespace) -> Row:
@@ -116,10 +120,10 @@ def train_dpo(job: Job, rate: float, options: argparse.Namespace) -> Row:
 
     class Clock(TrainerCallback):
         def on_train_begin(self, *_: Any, **__: Any) -> None:
-            self.start = time.perf_counter()
+            self.start = time.process_time()
 
         def on_step_end(self, _args: Any, _state: Any, control: Any, **_: Any) -> None:
-            self.seconds = time.perf_counter() - self.start
+            self.seconds = time.process_time() - self.start
             control.should_training_stop = self.seconds >= options.seconds
 
     model, clock = job.loaded.model, Clock()
@@ -153,18 +157,21 @@ def train_dpo(job: Job, rate: float, options: argparse.Namespace) -> Row:
     return {"steps": steps, "seconds": clock.seconds} | job.evaluate()
 
 
-def show(kind: str, method: str, figures: Row) -> None:
+def show(kind: str, method: str, seed: int, figures: Row) -> None:
+    with RESULTS.open("a") as file:
+        print(json.dumps({"kind": kind, "method": method, "seed": seed} | figures), file=file)
     print(kind, method, *(f"{name}={value:.4g}" for name, value in figures.items()), flush=True)
 
 
 def compare_heads(kind: str, options: argparse.Namespace) -> None:
     job, splits = load(kind, options.encoder, options)
-    show(kind, "start", start := job.evaluate())
-    show(kind, "ours", ours := train_ours(job, splits, lambda passes, _: passes > options.passes))
+    show(kind, "start", options.seed, start := job.evaluate())
+    ours = train_ours(job, splits, lambda passes, _: passes > options.passes)
+    show(kind, "ours", options.seed, ours)
     losses = []
     for rate in options.adamw_rates:
         figures = train_adamw(*load(kind, options.encoder, options), rate, options.passes // 3)
-        show(kind, f"AdamW {rate:g}", figures)
+        show(kind, f"AdamW {rate:g}", options.seed, figures)
         losses.append(figures["loss"])
     share = (start["loss"] - ours["loss"]) / (start["loss"] - min(losses))
     print(f"{kind}: {share:.0%} of AdamW's gain in the loss")
@@ -173,11 +180,12 @@ def compare_heads(kind: str, options: argparse.Namespace) -> None:
 def compare_preferences(options: argparse.Namespace) -> None:
     kind = "preference"
     job, splits = load(kind, options.decoder, options)
-    show(kind, "ours", ours := train_ours(job, splits, lambda _, spent: spent >= options.seconds))
+    ours = train_ours(job, splits, lambda _, spent: spent >= options.seconds)
+    show(kind, "ours", options.seed, ours)
     wins = []
     for rate in options.dpo_rates:
         figures = train_dpo(load(kind, options.decoder, options)[0], rate, options)
-        show(kind, f"DPOTrainer {rate:g}", figures)
+        show(kind, f"DPOTrainer {rate:g}", options.seed, figures)
         wins.append(figures["wins"])
     print(f"{kind}: {100 * (ours['wins'] - max(wins)):+.1f} points of wins against DPOTrainer")
 
@@ -195,6 +203,7 @@ def main() -> None:
     parser.add_argument("--dpo-all-weights", action="store_true", help="give smaller --dpo-rates")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     options = parser.parse_args()
+    torch.set_num_threads(1)
     for kind, seed in product(options.kinds, options.seeds):
         print(f"{kind}, seed {seed}")
         options.seed = seed

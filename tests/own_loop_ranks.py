@@ -16,8 +16,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from zo_precond import MeZO, StepLog, ZOPrecondOptimizer
-from zo_precond.optim.rows.watching.announcing import announce
-from zo_precond.optim.rows.watching.layout import Owners, RowLayout
+from zo_precond.optim.rows.probing.interface import Owners, RowLayout, announce
 
 STEPS = 6
 CAN_SHARD = torch.__version__ >= "2.13"

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from ablations import EqualBands
 from baselines import FZOO, Backpropagation, FZOOWithShortProbes, HiZOO, HiZOOWithLessSmoothing
 
 from zo_precond import MeZO, ZOPrecondOptimizer
@@ -29,10 +28,10 @@ class Method:
     budget: int = BUDGET
 
 
-def _ours(kind: Any = ZOPrecondOptimizer, **settings: Any) -> Callable[..., torch.optim.Optimizer]:
+def _ours(**settings: Any) -> Callable[..., torch.optim.Optimizer]:
     def build(parameters: Any, lr: float | None, seed: int) -> torch.optim.Optimizer:
         rate = {} if lr is None else {"lr": lr}
-        return kind(parameters, seed=seed, **rate, **settings)
+        return ZOPrecondOptimizer(parameters, seed=seed, **rate, **settings)
 
     return build
 
@@ -57,7 +56,9 @@ METHODS = {
     "rows-none": Method(
         "No preconditioner", _ours(probing="rows", preconditioner="none"), by_row=True
     ),
-    "rows-equal": Method("Equal weights for bands", _ours(EqualBands, probing="rows"), by_row=True),
+    "rows-equal": Method(
+        "Equal weights for bands", _ours(probing="rows", num_samples=0), by_row=True
+    ),
     "rows-values": Method("Values alone", _ours(probing="rows", guided=False), by_row=True),
     **{
         f"rows-alpha{a}": Method(f"α = {a}", _ours(probing="rows", alpha=a), by_row=True)

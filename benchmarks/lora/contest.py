@@ -1,150 +1,161 @@
-"""One training run, ours or a rival's, on the batches that `zo-precond train` would make."""
+"""One training run in a plain loop, ours or LoRA's."""
 
-import json
-import sys
-import tempfile
+import random
 import time
-from collections.abc import Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import peft
 import rivals
 import torch
-from datasets import Dataset
+import transformers
 from torch import Tensor
 from torch.nn import functional
-from writing_jobs import JOBS
+from writing_jobs import Example, load
 
-from zo_precond.finetune.config import load_config
-from zo_precond.finetune.training.feed import Feed
-from zo_precond.finetune.training.job import Job, load_data, load_job
-from zo_precond.finetune.training.machine.processes import Processes
-from zo_precond.finetune.training.optimizers import rate_factor, set_rate
-from zo_precond.finetune.training.plan import Plan
-from zo_precond.finetune.training.run import feed_and_optimizer
+from zo_precond import ZOPrecondOptimizer, row_losses
+from zo_precond.finetune.models.adapting.writers import writer_names
+from zo_precond.finetune.models.widening import widened
+from zo_precond.optim.rows.memory import Memory
 
-sys.path.append(str(Path(__file__).parents[1] / "convergence"))
-from ablations import equal_bands
-
-OURS = {"ours": (), "ours-adapter": ("model.adapter=lora",), "ours-equal-bands": ()}
-# The rivals take these overrides too.
-SHARED_KEYS = ("model.name=", "model.dtype=", "model.autocast=", "train.batch_size=")
-Point = dict[str, float]
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+STEPS, ROWS = 100, 8
+# Our methods, each with the optimizer's arguments.
+OURS: dict[str, dict[str, Any]] = {
+    "ours": {},
+    "adapter": {},
+    "equal-bands": {"num_samples": 0},
+    "by-stream": {"num_samples": 0},
+    "values": {"guided": False},
+}
+Point = dict[str, Any]
+Batch = tuple[Tensor, Tensor]
+"""The tokens that the model reads, and the label at each."""
 
 
 @dataclass(frozen=True)
 class Run:
-    """With no `steps`, it lasts as long as LoRA's run."""
-
     job: str
     method: str
-    rate: float | None
-    overrides: tuple[str, ...]
-    seed: int
-    steps: int | None
+    rate: float | None = None
+    dtype: str = "float32"
+    seed: int = 0
 
 
-class _Ours:
-    def __init__(self, job: Job, examples: Any, plan: Plan) -> None:
-        self._feed, self._optimizer = feed_and_optimizer(job, examples)
-        self._settings, self._plan = job.config.optimizer, plan
-        self.passes = 0
+def train(run: Run, data: Path, also_at: float | None) -> Iterator[Point]:
+    """The figures before training, at its end, and before a step would end past `also_at` seconds.
 
-    def step(self, step: int, seconds: float) -> None:
-        factor = rate_factor(self._settings, self._plan, step, self.passes, seconds)
-        set_rate(self._optimizer, factor)
-        closure, weight = self._feed.closure(step)
-        self._optimizer.step(closure, weight=weight)
-        self.passes = self._optimizer.forward_passes
+    The clock stops for evaluation.
+    """
+    rows, held_out = load(run.job, data, transformers.AutoTokenizer.from_pretrained(MODEL))
+    model = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=run.dtype).to(DEVICE)
+    torch.manual_seed(run.seed)
+    with ExitStack() as stack:
+        stack.enter_context(widened(model.dtype, DEVICE))
+        if run.method == "by-stream":
+            stack.enter_context(_sizes_by_stream(model, _batch(rows[:ROWS])))
+        take_step = ours(model, run.method, run.seed) if run.method in OURS else _lora(model, run)
+        seconds, passes = 0.0, 0
+        for step, examples in enumerate(_order(rows, run.seed)):
+            is_late = also_at is not None and seconds + seconds / max(step, 1) > also_at
+            if step in (0, STEPS) or is_late:
+                spent = {"steps": step, "passes": passes, "seconds": round(seconds, 1)}
+                yield spent | _evaluate(model, held_out)
+                also_at = None if is_late else also_at
+            if step == STEPS:
+                return
+            start = clock()
+            passes = take_step(_batch(examples))
+            seconds += clock() - start
 
 
-class _Rival:
+def clock() -> float:
+    """On a CPU, the process's own time, which changes least with what else the machine does."""
+    if DEVICE.type == "cpu":
+        return time.process_time()
+    torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def ours(model: Any, method: str, seed: int = 0, **settings: Any) -> Callable[[Batch], int]:
+    """A step, which returns the passes so far. Padding has the id 0 and lies on the right."""
+    if method == "adapter":
+        config = peft.LoraConfig(r=8, lora_alpha=16, target_modules=writer_names(model))
+        peft.get_peft_model(model, config).eval()
+    optimizer = ZOPrecondOptimizer(model.parameters(), seed=seed, **OURS[method] | settings)
+
+    def step(batch: Batch) -> int:
+        ids, labels = batch
+        given = {"input_ids": ids, "attention_mask": (ids != 0).long()}
+        given |= {"labels": labels, "shift_labels": labels}
+        optimizer.step(lambda: row_losses(model, given))
+        return optimizer.forward_passes
+
+    return step
+
+
+def _lora(model: Any, run: Run) -> Callable[[Batch], int]:
     """Its backward passes, and those that checkpointing repeats, are not counted."""
+    optimizer = rivals.lora(model, run.rate)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, STEPS)
 
-    def __init__(self, job: Job, examples: Any, run: Run) -> None:
-        self._feed, self._loaded = Feed(job, examples, by_row=False), job.loaded
-        torch.manual_seed(run.seed)
-        self._optimizer = rivals.RIVALS[run.method](job.loaded.model, run.rate)
-        self.passes = 0
+    def step(batch: Batch) -> int:
+        rivals.step(model, optimizer, [batch])
+        schedule.step()
+        return schedule.last_epoch
 
-    def step(self, step: int, seconds: float) -> None:
-        batch = _tensors([one for part in self._feed.batches(step) for one in part.examples])
-        with self._loaded.autocast():
-            loss = rivals.loss(self._loaded.model, *batch)
-        loss.backward()
-        self._optimizer.step()
-        self._optimizer.zero_grad()
-        self.passes += 1
+    return step
 
 
-def train(run: Run, data: Path, plan: Plan, points: int, rows: list[str]) -> Iterator[Point]:
-    """The figures before training and `points` times in it. The clock stops for evaluation."""
-    job, examples, held_out = _load(run, data, rows)
-    trainer = _Ours(job, examples, plan) if run.method in OURS else _Rival(job, examples, run)
-    step, seconds = 0, 0.0
+def _sizes_by_stream(model: Any, batch: Batch) -> AbstractContextManager[Any]:
+    """The rule that might stand in for the estimator: σ goes as the size of a block's output."""
+    (ids, labels), streams, sizes = batch, [], Memory.sizes.fget
 
-    def has_room(share: float) -> bool:
-        if plan.seconds is None:
-            return step < round(share * plan.steps)
-        return seconds + seconds / max(step, 1) <= share * plan.seconds
+    def note(_block: Any, _given: Any, output: Tensor) -> None:
+        streams.append(float(output[labels != rivals.IGNORED].float().norm(dim=1).median()))
 
-    for point in range(points + 1):
-        while point and has_room(point / points):
-            # The one thread's own time changes least with what else the machine does.
-            start = time.process_time()
-            with equal_bands() if run.method == "ours-equal-bands" else nullcontext():
-                trainer.step(step, seconds)
-            step, seconds = step + 1, seconds + time.process_time() - start
-        figures = {"steps": step, "passes": trainer.passes, "seconds": round(seconds, 1)}
-        for name, chosen in held_out.items():
-            figures[f"{name} loss"], figures[f"{name} exact"] = _evaluate(job, chosen)
-        yield figures
+    with ExitStack() as hooks, torch.no_grad():
+        for block in model.base_model.layers:
+            hooks.enter_context(block.register_forward_hook(note))
+        model.base_model(ids)
+
+    def by_stream(memory: Memory) -> dict[int, float]:
+        equal, known = sizes(memory), memory.rows.known()
+        own = {key: streams[int(known[key].name.split(".")[2])] for key in equal}
+        return {key: size * sum(equal.values()) / sum(own.values()) for key, size in own.items()}
+
+    return mock.patch.object(Memory, "sizes", property(by_stream))
 
 
-def _load(run: Run, data: Path, wanted: list[str]) -> tuple[Job, Any, dict[str, Any]]:
-    spec = JOBS[run.job]
-    rows = spec.rows(data)
-    with tempfile.TemporaryDirectory() as folder:
-        for name in ("train", "choose"):
-            Path(folder, f"{name}.jsonl").write_text("\n".join(map(json.dumps, rows[name])))
-        document = {
-            "model": {"name": spec.model, "device": "cpu"},
-            "data": {"train": "train.jsonl", "validation": "choose.jsonl"},
-            "task": spec.task,
-            "train": {"batch_size": spec.batch_size, "seed": run.seed},
-            "version": 2,
-        }
-        (path := Path(folder, "job.yaml")).write_text(json.dumps(document))
-        config, splits = load_data(load_config(path, [*OURS.get(run.method, ()), *run.overrides]))
-        job = load_job(config, splits, Processes(config))
-        examples = job.task.encode(splits.train, "training")
-    held_out = {name: job.task.encode(Dataset.from_list(rows[name]), name) for name in wanted}
-    return job, examples, held_out
+def _order(rows: list[Example], seed: int) -> Iterator[list[Example]]:
+    generator = random.Random(seed)
+    while True:
+        epoch = generator.sample(rows, len(rows))
+        yield from (epoch[start : start + ROWS] for start in range(0, len(epoch) - ROWS + 1, ROWS))
 
 
-def _tensors(examples: list[Any]) -> tuple[Tensor, Tensor]:
-    """The tokens that the model reads, and the label at each."""
-    ids, labels = [], []
-    for example in examples:
-        prompt, (answer,) = example.prompt, example.continuations
-        assert example.targets[0] == answer
-        ids.append([*prompt, *answer[:-1]])
-        labels.append([rivals.IGNORED] * (len(prompt) - 1) + list(answer))
-    return rivals.padded(ids, 0), rivals.padded(labels, rivals.IGNORED)
+def _batch(examples: list[Example]) -> Batch:
+    ids = rivals.padded([prompt + reply[:-1] for prompt, reply in examples], 0)
+    labels = [[rivals.IGNORED] * (len(prompt) - 1) + reply for prompt, reply in examples]
+    return ids.to(DEVICE), rivals.padded(labels, rivals.IGNORED).to(DEVICE)
 
 
-def _evaluate(job: Job, examples: Any) -> tuple[float, float]:
+@torch.no_grad()
+def _evaluate(model: Any, held_out: list[Example]) -> Point:
     """The loss, and the share of rows that greedy decoding would write token for token."""
-    order = job.task.lengths(examples).argsort().tolist()
-    losses, exact = [], []
-    for start in range(0, len(order), 16):
-        ids, labels = _tensors([examples[row] for row in order[start : start + 16]])
-        with job.loaded.inference():
-            logits = rivals.scored_logits(job.loaded.base, ids, labels)
-        scored = labels != rivals.IGNORED
-        losses.append(functional.cross_entropy(logits, labels[scored], reduction="none"))
-        written = labels.masked_scatter(scored, logits.argmax(1))
-        exact.append((written == labels).all(1).float())
-    return round(float(torch.cat(losses).mean()), 4), round(float(torch.cat(exact).mean()), 4)
+    middle, totals = len(held_out) // 2, torch.zeros(2, 4, dtype=torch.float64)
+    for half, rows in enumerate((held_out[:middle], held_out[middle:])):
+        rows = sorted(rows, key=lambda example: len(example.prompt) + len(example.reply))
+        for start in range(0, len(rows), 16):
+            ids, labels = _batch(rows[start : start + 16])
+            logits, scored = rivals.scored_logits(model, ids, labels), labels != rivals.IGNORED
+            loss = functional.cross_entropy(logits, labels[scored], reduction="sum")
+            exact = (labels.masked_scatter(scored, logits.argmax(1)) == labels).all(1).sum()
+            totals[half] += torch.tensor([float(loss), float(exact), len(logits), len(ids)])
+    parts = {"choose": totals[0], "report": totals[1], "all": totals.sum(0)}
+    return {name: [round(x, 4) for x in (t[:2] / t[2:]).tolist()] for name, t in parts.items()}

@@ -3,7 +3,7 @@
     python benchmarks/lora/memory.py [--shapes 16x64] [--set key=value ...]
 
 Each has a process of its own, and everything resident counts. Inference loads the model and runs
-the same batch with `logits_to_keep=1`. Linux only.
+the same batch with `logits_to_keep=1`. The figures are added to memory.jsonl. Linux only.
 """
 
 import argparse
@@ -17,6 +17,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+RESULTS = Path(__file__).with_suffix(".jsonl")
 SMOL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 # Each is one token, with the space before it.
 _WORDS = ("the", "old", "man", "saw", "a", "red", "house", "by", "river", "and", "went", "home")
@@ -64,9 +65,7 @@ def run_peer(what: str, name: str, dtype: str, rows: int, tokens: int, scored: i
     labels[:, :-scored] = rivals.IGNORED
     optimizer = rivals.lora(model, 1e-3)
     for _ in range(_RIVAL_STEPS):
-        rivals.loss(model, ids, labels).backward()
-        optimizer.step()
-        optimizer.zero_grad()
+        rivals.step(model, optimizer, [(ids, labels)])
 
 
 def write_job(folder: Path, model: str, dtype: str, rows: int, tokens: int, scored: int) -> Path:
@@ -116,6 +115,10 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             job = [write_job(Path(folder), *work), *options.set]
             peaks = [peak(peer, *(job if peer == "train" else work)) for peer in options.peers]
+        record = {"model": options.model, "shape": shape, "dtype": dtype, "scored": kind}
+        record |= {"set": options.set, **dict(zip(options.peers, peaks, strict=True))}
+        with RESULTS.open("a") as file:
+            print(json.dumps(record), file=file)
         print(
             f"| {rows}×{tokens} | {dtype} | {kind} |", " | ".join(map(str, peaks)), "|", flush=True
         )

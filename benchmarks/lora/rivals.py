@@ -43,37 +43,14 @@ def lora(model: Any, rate: float) -> torch.optim.Optimizer:
     # Only a block in training mode is checkpointed. Its parts stay as they are, without dropout.
     for module in model.eval().modules():
         module.training = isinstance(module, GradientCheckpointingLayer)
-    return _adamw(model, rate)
-
-
-def last_block(model: Any, rate: float) -> torch.optim.Optimizer:
-    model.requires_grad_(False)
-    block = [m for m in model.modules() if isinstance(m, GradientCheckpointingLayer)][-1]
-    block.requires_grad_(True)
-    if model.dtype == torch.float32:
-        return _adamw(model, rate)
-    return _MasterWeights(list(block.parameters()), rate)
-
-
-def _adamw(model: Any, rate: float) -> torch.optim.Optimizer:
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     return torch.optim.AdamW(trained, rate, weight_decay=0.0, fused=True)
 
 
-class _MasterWeights(torch.optim.AdamW):
-    """Steps on float32 copies, since half-precision weights would round them away."""
-
-    def __init__(self, parameters: list[Tensor], rate: float) -> None:
-        self._pairs = [(parameter, parameter.detach().float()) for parameter in parameters]
-        super().__init__([copy for _, copy in self._pairs], rate, weight_decay=0.0, fused=True)
-
-    @torch.no_grad()
-    def step(self, closure: None = None) -> None:
-        for parameter, copy in self._pairs:
-            copy.grad, parameter.grad = parameter.grad.float(), None
-        super().step()
-        for parameter, copy in self._pairs:
-            parameter.copy_(copy)
-
-
-RIVALS = {"lora": lora, "last-block": last_block}
+def step(
+    model: Any, optimizer: torch.optim.Optimizer, parts: Sequence[tuple[Tensor, Tensor]]
+) -> None:
+    for part in parts:
+        (loss(model, *part) / len(parts)).backward()
+    optimizer.step()
+    optimizer.zero_grad()

@@ -1,86 +1,84 @@
-"""The jobs: a config each, with rows to train on, to choose settings by, and to report."""
+"""Jobs of writing, as rows of tokens to train on and to hold out."""
 
 import json
 import random
 import re
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-sys.path.append(str(Path(__file__).parents[1] / "convergence"))
-from pairs import PAIRS, split_rows
-
-SMOL, GPT = "HuggingFaceTB/SmolLM2-135M-Instruct", "distilbert/distilgpt2"
-_HELD_OUT = 64
+_MOST_TRAINED = 3000
+_CLAIMS_HELD_OUT = 160
 Rows = list[dict[str, Any]]
+Texts = tuple[str, str]
+"""A message and its reply. Plain text has no message."""
+
+
+class Example(NamedTuple):
+    prompt: list[int]
+    reply: list[int]
 
 
 class WritingJob(NamedTuple):
-    """`rows` is given the folder of all data sets, and returns the three splits."""
+    """With `longest`, the rows are made distinct and shuffled, and the longer ones are left out."""
 
-    model: str
-    task: dict[str, Any]
-    rows: Callable[[Path], dict[str, Rows]]
-    batch_size: int = 8
-
-
-def _read(path: Path) -> Rows:
-    return list(map(json.loads, path.read_text(encoding="utf-8").splitlines()))
+    folder: str
+    texts: Callable[[Rows], Iterable[Texts]]
+    longest: int | None = None
+    held_out: int = 256
 
 
-def _split(train: Rows, validation: Rows) -> dict[str, Rows]:
-    choose, report = validation[:_HELD_OUT], validation[_HELD_OUT : 2 * _HELD_OUT]
-    return {"train": train, "choose": choose, "report": report}
+def _columns(message: str, reply: str) -> Callable[[Rows], Iterable[Texts]]:
+    return lambda rows: ((row.get(message, ""), row[reply]) for row in rows)
 
 
-def _orders(data: Path) -> dict[str, Rows]:
-    def rows(name: str) -> Rows:
-        found = _read(data / "orders" / f"{name}.jsonl")
-        return [{"prompt": row["message"], "completion": row["json"]} for row in found]
-
-    return _split(rows("train"), rows("validation"))
-
-
-def _squad(data: Path) -> dict[str, Rows]:
-    """Each passage is cut to the answer's sentence, to keep passes cheap."""
-
-    def rows(name: str) -> Rows:
-        found = []
-        for row in _read(data / "squad" / f"{name}.jsonl"):
-            text, answer = row["context"], row["answers"]["text"][0]
-            at = row["answers"]["answer_start"][0]
-            ends = [0, *(gap.end() for gap in re.finditer(r"[.?!] ", text)), len(text)]
-            start = max(end for end in ends if end <= at)
-            sentence = text[start : min(end for end in ends if end >= at + len(answer))].strip()
-            if len(f"{sentence} {row['question']}".split()) <= 48:
-                found.append({"context": sentence, "question": row["question"], "answers": answer})
-        random.Random(0).shuffle(found)
-        return found
-
-    return _split(rows("train"), rows("validation"))
+def _answers(rows: Rows) -> Iterator[Texts]:
+    """Each passage is cut to the first sentence that has the answer, to keep passes cheap."""
+    for row in rows:
+        answer, sentences = row["answers"]["text"][0], re.split(r"(?<=\.)\s+", row["context"])
+        if sentence := next((text for text in sentences if answer in text), None):
+            yield f"{sentence}\n{row['question']}", answer
 
 
-def _shakespeare(data: Path) -> dict[str, Rows]:
-    return split_rows(PAIRS["distilgpt2-shakespeare"], data)
-
-
-def _claims(data: Path) -> dict[str, Rows]:
-    """From a short premise of RTE to a statement that follows from it."""
-    found = {
-        row["premise"]: {"prompt": row["premise"], "completion": row["hypothesis"]}
-        for row in _read(data / "rte" / "train.jsonl")
-        if row["label"] == 0 and len(row["premise"].split()) <= 35
-    }
-    rows = list(found.values())
-    random.Random(0).shuffle(rows)
-    return _split(rows[2 * _HELD_OUT :], rows)
+def _claims(rows: Rows) -> Iterator[Texts]:
+    return ((row["premise"], row["hypothesis"]) for row in rows if row["label"] == 0)
 
 
 JOBS = {
-    "orders": WritingJob(SMOL, {"kind": "completion"}, _orders),
-    "squad": WritingJob(GPT, {"kind": "question_answering"}, _squad),
-    "shakespeare": WritingJob(GPT, PAIRS["distilgpt2-shakespeare"].task, _shakespeare),
-    # Only `focus.ENOUGH_PROBES` was chosen on this one.
-    "claims": WritingJob(SMOL, {"kind": "completion"}, _claims),
+    "orders": WritingJob("orders", _columns("message", "json")),
+    "snips": WritingJob("snips", _columns("message", "json")),
+    "squad": WritingJob("squad", _answers, 72),
+    "claims": WritingJob("rte", _claims, 72),
+    "shakespeare": WritingJob("tinyshakespeare", _columns("", "text"), 48, 128),
+    "trec": WritingJob("trec", _columns("text", "label"), 32),
+    # It was first run once the defaults were fixed, and nothing was changed after that.
+    "requests": WritingJob("snips", _columns("json", "message")),
 }
+
+
+def load(name: str, data: Path, tokenizer: Any) -> tuple[list[Example], list[Example]]:
+    """The rows to train on, and those held out. Only the first half of those chose any setting."""
+    job = JOBS[name]
+
+    def read(split: str) -> Rows:
+        lines = (data / job.folder / f"{split}.jsonl").read_text(encoding="utf-8").splitlines()
+        return list(map(json.loads, lines))
+
+    def encoded(message: str, reply: str) -> Example:
+        if not message:
+            return Example([tokenizer.bos_token_id], tokenizer.encode(reply))
+        prompt = f"<|im_start|>user\n{message}<|im_end|>\n<|im_start|>assistant\n"
+        return Example(tokenizer.encode(prompt), [*tokenizer.encode(reply), tokenizer.eos_token_id])
+
+    def examples(rows: Rows) -> list[Example]:
+        if job.longest is None:
+            return [encoded(*texts) for texts in job.texts(rows)]
+        distinct = sorted(set(job.texts(rows)))
+        random.Random(0).shuffle(distinct)
+        found = (encoded(*texts) for texts in distinct)
+        return [one for one in found if len(one.prompt) + len(one.reply) <= job.longest]
+
+    if name == "claims":  # RTE's validation file has too few short ones.
+        found = examples(read("train") + read("validation"))
+        return found[_CLAIMS_HELD_OUT:], found[:_CLAIMS_HELD_OUT]
+    return examples(read("train"))[:_MOST_TRAINED], examples(read("validation"))[: job.held_out]

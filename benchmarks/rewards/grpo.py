@@ -9,8 +9,8 @@ from peft import LoraConfig
 from transformers import TrainerCallback
 
 from zo_precond.finetune.config.reward import load_functions
+from zo_precond.finetune.scoring.patching import with_contiguous_input
 from zo_precond.finetune.training.job import Job
-from zo_precond.losses.patching import with_contiguous_input
 
 # As many as a step of ours has.
 PROMPTS, SAMPLES = 16, 4

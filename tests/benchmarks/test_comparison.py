@@ -86,8 +86,8 @@ def test_equal_bands_are_never_weighed_and_spare_those_passes():
 @pytest.mark.parametrize(
     ("owner", "name", "value"),
     [
-        (preconditioner, "STRONGEST", 17),
-        (length.Length, "share", lambda *_: 0.01),
+        (preconditioner, "DAMPING", 17),
+        (length.Length, "of", lambda *_: 0.01),
     ],
     ids=["a default", "the code"],
 )

@@ -1,10 +1,8 @@
 """The rivals in the LoRA benchmark compute the model's own loss, and train what they say."""
 
-import copy
 import runpy
 from pathlib import Path
 
-import pytest
 import torch
 import transformers
 
@@ -32,15 +30,3 @@ def test_lora_is_on_every_linear_layer_of_blocks_that_run_twice():
     RIVALS["loss"](model, *BATCH).backward()
     assert len(calls) == 2
     assert sum(parameter.grad is not None for parameter in model.parameters()) == 2 * 2 * 7
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_the_last_block_alone_moves_by_steps_too_small_for_half_precision(dtype):
-    model = llama(dtype)
-    before, optimizer = copy.deepcopy(model.state_dict()), RIVALS["last_block"](model, 1e-3)
-    for _ in range(6):
-        RIVALS["loss"](model, *BATCH).backward()
-        optimizer.step()
-        optimizer.zero_grad()
-    moved = {name for name, now in model.state_dict().items() if not now.equal(before[name])}
-    assert moved == {name for name in before if ".layers.1." in name}

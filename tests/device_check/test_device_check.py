@@ -149,7 +149,7 @@ def test_steps_pass_with_other_rounding(name, monkeypatch):
 def test_steps_that_go_nowhere_fail_though_the_cpu_agrees(monkeypatch):
     monkeypatch.setattr(RowUpdate, "write", lambda self, _: self._settings)
     with pytest.raises(report.CheckFailed, match="did not fall"):
-        steps.check_steps("focus", torch.float32, CPU)
+        steps.check_steps("copies", torch.float32, CPU)
 
 
 @pytest.mark.parametrize("name", SPEEDS)

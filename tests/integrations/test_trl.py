@@ -105,16 +105,21 @@ def test_each_step_logs_trls_figures_for_the_weights_before_it(make, method, pro
 @METHODS
 @PROBINGS
 def test_every_forward_pass_is_counted(make, method, probing):
-    trainer, calls = make(method, probing=probing), []
+    trainer, calls, copies = make(method, probing=probing), [], []
 
-    def count(module, _inputs, output):
-        if len(output[0]) > 1:  # row_losses checks itself once, on a few tokens of one row.
+    def count(module, _inputs, keywords, output):
+        if getattr(keywords.get("attention_mask"), "ndim", 0) == 4:
+            copies.append(module)
+        elif len(output[0]) > 1:  # row_losses checks itself once, on a few tokens of one row.
             calls.append(module)
 
     for model in filter(None, [trainer.model, getattr(trainer, "ref_model", None)]):
-        model.transformer.register_forward_hook(count)
+        model.transformer.register_forward_hook(count, with_kwargs=True)
     trainer.train()
-    assert steps(trainer)[-1]["forward_passes"] == len(calls)
+    # A call of copies has up to three for each token, and counts for no more passes than that.
+    beyond = steps(trainer)[-1]["forward_passes"] - len(calls)
+    assert bool(copies) == (probing == "rows") == (beyond > 0)
+    assert 0 <= beyond <= 3 * len(copies)
     assert sum(module is not trainer.model.transformer for module in calls) == 2 * (method == "dpo")
 
 

@@ -1,6 +1,6 @@
 """Copies of tokens and the head's error, against the model's plain pass and autograd."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 
 import pytest
 import torch
@@ -9,8 +9,7 @@ from tiny_decoders import MODELS, decoder, plain_losses
 
 from zo_precond import row_losses
 from zo_precond.losses import logits, prompt_cache
-from zo_precond.optim.rows.watching.announcing import listening
-from zo_precond.optim.rows.watching.layout import Assignment
+from zo_precond.optim.rows.probing.interface import Listener, listening
 
 pytestmark = pytest.mark.filterwarnings("error:The mean of row_losses")
 
@@ -30,16 +29,10 @@ def adding(block, change, outputs):
 
 def offered(model, batch):
     """The losses, and what each call has offered to a step that asks for copies."""
-    assignment, copiers = Assignment(None), []
-
-    def score(compute):
-        assignment.offers = []
-        losses = compute()
-        copiers.extend(assignment.offers)
-        return losses
-
-    assignment.score, assignment.wants_copies = score, True
-    with listening(assignment), torch.no_grad():
+    listener, copiers = Listener(), []
+    listener.first_copied_block = 0
+    listener.offered = lambda copier: copiers.append(copier) or nullcontext(False)
+    with listening(listener), torch.no_grad():
         return row_losses(model, batch), copiers
 
 
@@ -56,7 +49,7 @@ def test_a_perturbed_copy_is_its_token_in_a_plain_pass_with_that_perturbation(na
         at = live.float().multinomial(5, replacement=True)
         noise, outputs = torch.randn(4, 5, WIDTH), []
         with torch.no_grad(), adding(blocks[0], noise, []), adding(blocks[-1], 0, outputs):
-            copier(at, live, positions)
+            copier.run(at, positions)
         for copy in range(5):
             change, expected = torch.zeros(*live.shape, WIDTH), []
             change[range(4), at[:, copy]] = noise[:, copy]
@@ -77,7 +70,7 @@ def test_in_a_step_losses_have_the_right_slope_and_keep_no_logits(name, autocast
     with adding(blocks_of(model)[-1], tap, []), ExitStack() as stack:
         (expected,) = torch.autograd.grad(plain_losses(model, batch)[0] @ weights, tap)
         stack.enter_context(torch.autocast("cpu", torch.bfloat16, enabled=autocasts))
-        with listening(Assignment(None)):
+        with listening(Listener()):
             losses = row_losses(model, batch)
         with torch.no_grad():
             assert losses.equal(row_losses(model, batch))
@@ -104,23 +97,21 @@ def test_outside_a_step_every_weight_gets_its_gradient():
     torch.testing.assert_close(found, expected)
 
 
-def held_bytes(copier):
-    return sum(layer.keys.nbytes + layer.values.nbytes for layer in copier._cache.layers)
-
-
 @pytest.mark.parametrize("side", ["left", "right"])
-def test_rows_are_run_a_few_at_a_time_to_bound_the_cache(side, monkeypatch):
-    model, batch = decoder("llama"), text((7, 4, 6, 3, 2, 3), side=side)
+def test_a_batch_is_split_where_its_keys_would_outweigh_its_activations(side, monkeypatch):
+    batch = text((7, 4, 6, 3, 2, 3), side=side)
     batch["labels"][1] = -100
-    two_rows = 2 * 7 * 2 * 2 * 2 * 4 * 4
-    monkeypatch.setattr(prompt_cache, "_BYTES", two_rows)
-    losses, copiers = offered(model, batch)
-    torch.testing.assert_close(losses, plain_losses(model, batch)[0])
-    assert max(map(held_bytes, copiers)) == two_rows
+    # A token has 16 numbers of keys and values in each block, and 136 of activations in one.
+    shallow, deep = decoder("llama", num_hidden_layers=8), decoder("llama", num_hidden_layers=20)
+    assert len(offered(deep, batch)[1]) == 1  # They are too few to matter.
+    monkeypatch.setattr(prompt_cache, "_BYTES", 1)
+    assert len(offered(shallow, batch)[1]) == 1
+    losses, copiers = offered(deep, batch)
+    torch.testing.assert_close(losses, plain_losses(deep, batch)[0])
     shapes = [(2, 7), (2, 6), (2, 3)] if side == "right" else [(2, 7)] * 3
     assert [copier.ids.shape for copier in copiers] == shapes
     with prompt_cache.prompt_caching(False):
-        assert [len(copier.ids) for copier in offered(model, batch)[1]] == [1] * 6
+        assert [len(copier.ids) for copier in offered(shallow, batch)[1]] == [1] * 6
 
 
 def test_a_pass_that_probes_no_copies_is_one_call_with_no_cache(monkeypatch):
@@ -128,7 +119,7 @@ def test_a_pass_that_probes_no_copies_is_one_call_with_no_cache(monkeypatch):
     model, batch, calls = decoder("llama"), text(), []
     row_losses(model, batch)
     model.register_forward_pre_hook(lambda _, __, given: calls.append(given), with_kwargs=True)
-    with listening(Assignment(None)):
+    with listening(Listener()):
         row_losses(model, batch)
     assert [(len(given["input_ids"]), given["use_cache"]) for given in calls] == [(4, False)]
 

@@ -17,7 +17,7 @@ from zo_precond.optim import precond
     [
         *(("lr", value) for value in (-1, float("nan"), "0.1")),
         *(("alpha", value) for value in (0, "big", float("inf"))),
-        *(("num_samples", value) for value in (0, 2.5, True)),
+        *(("num_samples", value) for value in (-1, 2.5, True)),
         ("preconditioner", "diagonal"),
         ("seed", -1),
         ("directions", 0),
@@ -29,6 +29,15 @@ from zo_precond.optim import precond
 def test_a_bad_argument_is_named(name, value):
     with pytest.raises(ValueError, match=name):
         ZOPrecondOptimizer([nn.Parameter(torch.ones(3))], **{name: value})
+
+
+def test_probing_weights_needs_a_query():
+    x = nn.Parameter(torch.ones(3))
+    with pytest.raises(ValueError, match="num_samples"):
+        ZOPrecondOptimizer([x], num_samples=0, probing="weights")
+    with pytest.raises(ValueError, match="num_samples=0 is for probing rows"):
+        ZOPrecondOptimizer([x], num_samples=0).step(lambda: x.square().sum())
+    assert x.tolist() == [1, 1, 1]
 
 
 def test_a_group_cannot_have_its_own_alpha():

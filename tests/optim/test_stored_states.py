@@ -15,7 +15,7 @@ FIXTURES = Path(__file__).parent.parent / "fixtures"
 STORED = json.loads((FIXTURES / "states_1.json").read_text())
 OF_ROWS = {
     f"{name}, format {version}": record
-    for version in (2, 3)
+    for version in (2, 3, 4)
     for name, record in json.loads((FIXTURES / f"states_{version}.json").read_text()).items()
 }
 

@@ -74,20 +74,26 @@ def test_it_states_the_figures(run):
 
 
 def test_each_band_has_its_estimates_and_a_bar_for_its_weight(run):
-    figures = ("source", "layers", "slope", "curvature", "weight")
+    figures = ("layers", "curvature", "error", "weight")
     bands = [
-        ("guide", ["h.0.a", "h.0.b", "h.1.a"], -0.5, 2.0, 0.0),
-        ("guide", [MARKUP], 1.0, 4.0, 0.25),
-        ("focus", ["h.0.a"], 3.0, None, 1.0),
+        (["h.0.a", "h.0.b", "h.1.a"], 2.0, 0.5, 0.0),
+        ([MARKUP], 4.0, 1.0, 0.25),
+        (["h.0.a"], None, None, 1.0),
     ]
     bands = [dict(zip(figures, band, strict=True)) for band in bands]
-    (run / "curvature.json").write_text(json.dumps({"version": 1, "tensors": [], "bands": bands}))
+    (run / "curvature.json").write_text(json.dumps({"version": 2, "tensors": [], "bands": bands}))
     page = Page(write_report(run))
-    assert f"Guide h.0.a to h.1.a 3 -0.5000 2.0000 0.0000 {MARKUP} 1 1.0000" in page.text
-    assert "Focused probes h.0.a 1 3.0000 not finite 1.0000" in page.text
+    assert f"h.0.a to h.1.a 3 2.0000 ± 0.5000 0.0000 {MARKUP} 1 4.0000 ± 1.0000" in page.text
+    assert "h.0.a 1 not finite ± not finite 1.0000" in page.text
     widths = [at["style"] for tag, at in page.tags if tag == "div" and "style" in at]
     assert widths == ["width: 0.0%", "width: 25.0%", "width: 100.0%"]
     assert "Curvature by tensor" not in page.text
+
+
+def test_bands_of_version_1_are_shown_whole(run):
+    band = {"source": "guide", "layers": ["h.0.a"], "slope": -0.5, "curvature": 2.0, "weight": 1.0}
+    (run / "curvature.json").write_text(json.dumps({"version": 1, "tensors": [], "bands": [band]}))
+    assert "h.0.a 1 guide -0.5000 2.0000 1.0000" in Page(write_report(run)).text
 
 
 def test_points_stand_where_the_axes_say(run):

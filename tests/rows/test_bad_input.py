@@ -1,14 +1,16 @@
 """What row probing cannot do, it refuses or warns of, with the cause and the way out."""
 
 import math
+from unittest.mock import Mock
 
 import pytest
 import torch
-from row_problems import row_network, text, transformer
+from row_problems import assert_same_move, move, row_network, text, transformer
 from small_problems import bits, train
 from torch import nn
 
 from zo_precond import MeZO, StepLog, ZOPrecondOptimizer, row_losses
+from zo_precond.losses.prompt_cache import PromptCache
 from zo_precond.optim.steplog.frames import StepLogError
 
 
@@ -74,7 +76,7 @@ def test_batch_norm_in_eval_mode_is_fine():
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 @pytest.mark.parametrize("steps_before", [0, 2])
 @pytest.mark.parametrize("where", ["loss", "probe", "input"])
-@pytest.mark.parametrize("positions", [1, 20], ids=["rows", "sketched tokens"])
+@pytest.mark.parametrize("positions", [1, 20], ids=["rows", "kept tokens"])
 def test_a_non_finite_row_does_not_poison_the_weights(positions, where, steps_before, bad):
     model, x = nn.Linear(5, 3), torch.randn(6, positions, 5)
     clean, spoilt = model(x).detach(), x.clone()
@@ -108,6 +110,53 @@ def test_a_batch_with_no_labelled_token_is_skipped(steps_before):
     with pytest.warns(RuntimeWarning, match="skipped"):
         optimizer.step(lambda: row_losses(model, batch))
     assert bits(model) == before
+
+
+@pytest.mark.parametrize("guided", [None, True])
+@pytest.mark.parametrize("at", [0, 1, 16, 20])
+def test_one_wild_target_spoils_no_run_whenever_it_comes(at, guided):
+    network = nn.Sequential(nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 1))
+    batches, truth = torch.randn(at + 41, 16, 8), torch.randn(8)
+    targets, optimizer = batches @ truth, ZOPrecondOptimizer(network.parameters(), guided=guided)
+    targets[at, 5] = 9999
+    losses = [
+        optimizer.step(lambda x=x, y=y: (network(x)[:, 0] - y).square())
+        for x, y in zip(batches, targets, strict=True)
+    ]
+    assert max(losses[at + 1 :]) < 3 * truth @ truth
+    assert sum(losses[-5:]) / 5 < 0.1 * truth @ truth
+
+
+@pytest.mark.parametrize("guided", [None, True])
+def test_losses_that_are_weighed_in_place_count_as_weighed(guided):
+    model, batch, mask = transformer(), text(), torch.arange(16) < 9
+    expected = move(model, lambda: row_losses(model, batch) * mask, guided=guided)
+    found = move(model, lambda: row_losses(model, batch).mul_(mask), guided=guided)
+    assert_same_move(found, expected, 0)
+
+
+def test_losses_that_come_to_be_weighed_later_are_noticed():
+    model, batch = transformer(), text()
+    optimizer = ZOPrecondOptimizer(model.parameters())
+    optimizer.step(lambda: row_losses(model, batch))
+    before = bits(model)
+    with pytest.warns(RuntimeWarning, match="no longer returns `row_losses` unchanged"):
+        optimizer.step(lambda: row_losses(model, batch).zero_())
+    assert bits(model) == before
+
+
+def test_a_failure_in_a_copy_is_raised_or_at_first_reported(monkeypatch):
+    model, batch = transformer(), text()
+    optimizer = ZOPrecondOptimizer(model.parameters())
+    optimizer.step(closure := lambda: row_losses(model, batch))
+    before = bits(model)
+    monkeypatch.setattr(PromptCache, "run", Mock(side_effect=RuntimeError("no such kernel")))
+    with pytest.raises(RuntimeError, match="no such kernel"):
+        optimizer.step(closure)
+    assert bits(model) == before
+    with pytest.warns(RuntimeWarning, match="no such kernel.*whole passes"):
+        losses = train(ZOPrecondOptimizer(model.parameters()), closure, 5)
+    assert losses[-1] < losses[0]
 
 
 def test_no_linear_layer_is_trained():

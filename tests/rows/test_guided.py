@@ -7,7 +7,7 @@ from small_problems import bits, train
 from torch import nn
 
 from zo_precond import ZOPrecondOptimizer, row_losses
-from zo_precond.optim.rows.watching.announcing import unprobed
+from zo_precond.optim.rows.probing.interface import unprobed
 
 
 def contrastive(model):

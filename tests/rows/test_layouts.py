@@ -101,13 +101,22 @@ def test_a_loss_of_zero_counts_in_the_mean_and_the_others_are_learnt(losses):
     assert found[-1] < 0.8 * before
 
 
+def assert_same_direction(found, expected):
+    scale = expected["classifier.weight"].norm() / found["classifier.weight"].norm()
+    assert_same_move({name: scale * change for name, change in found.items()}, expected)
+
+
 def test_a_loss_for_every_row_gives_the_step_of_row_losses():
     model, batch = transformer("bert", "SequenceClassification"), text(labels="classes")
-    guided = move(model, lambda: own_class_losses(model, batch), guided=True, preconditioner="none")
-    assert_same_move(guided, move(model, lambda: row_losses(model, batch), preconditioner="none"))
-    expected = move(model, lambda: row_losses(model, batch), guided=False)
-    assert_same_move(move(model, lambda: own_class_losses(model, batch)), expected)
-    assert_same_move(move(model, lambda: own_class_losses(model, batch)[:, None]), expected)
+    # With no second pass to read x in, `row_losses` has it without the probes' trace.
+    plain = {"preconditioner": "none", "alpha": 1e-3}
+    guided = move(model, lambda: own_class_losses(model, batch), guided=True, **plain)
+    # Only `row_losses` is known to be in nats, which the length goes by.
+    expected = move(model, lambda: row_losses(model, batch), **plain)
+    assert_same_direction(guided, expected)
+    by_value = move(model, lambda: own_class_losses(model, batch))
+    assert_same_direction(by_value, move(model, lambda: row_losses(model, batch), guided=False))
+    assert_same_move(move(model, lambda: own_class_losses(model, batch)[:, None]), by_value)
 
 
 @pytest.mark.parametrize(

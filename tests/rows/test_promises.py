@@ -5,6 +5,7 @@ import io
 import math
 import random
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,8 +18,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from zo_precond import ZOPrecondOptimizer, noise, row_losses
-from zo_precond.optim.rows import inputs, update
-from zo_precond.optim.rows.preconditioner import STRONGEST
+from zo_precond.optim.rows import update
+from zo_precond.optim.rows.preconditioner import RANK
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
 LONG = (30, 21, 26, 9)
@@ -107,13 +108,32 @@ def test_state_dict_resumes_bit_for_bit(dtype, stop):
     assert second.bands()
 
 
+def test_a_language_model_resumes_bit_for_bit_on_several_threads(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(3)
+    # Wide enough for torch to share its sums out among the threads.
+    model, batch = transformer(hidden_size=128, intermediate_size=512), text((40, 31, 40, 22))
+    optimizer = ZOPrecondOptimizer(model.parameters(), num_samples=100)
+    train(optimizer, lambda: row_losses(model, batch), 2)
+    resumed, state = copy.deepcopy(model), copy.deepcopy(optimizer.state_dict())
+    second = ZOPrecondOptimizer(resumed.parameters())
+    second.load_state_dict(state)
+    expected = train(optimizer, lambda: row_losses(model, batch), 3)
+    assert train(second, lambda: row_losses(resumed, batch), 3) == expected
+    assert bits(resumed) == bits(model)
+
+
 @pytest.mark.parametrize("dtype", DTYPES[1:])
 def test_a_move_far_below_half_precisions_spacing_is_made_on_average(dtype):
     half, x, target = nn.Linear(600, 500).to(dtype), torch.randn(8, 600), torch.randn(8, 500)
 
     def step(layer):
         losses = lambda: (layer(x.to(layer.weight)).float() - target).square().mean(1)  # noqa: E731
-        return move(layer, losses, lr=torch.finfo(dtype).eps, alpha=0.5)["weight"].float().flatten()
+        return (
+            move(layer, losses, lr=torch.finfo(dtype).eps / 2, alpha=0.5)["weight"]
+            .float()
+            .flatten()
+        )
 
     full, rounded = step(copy.deepcopy(half).float()), step(half)
     assert (rounded != 0).float().mean() < 0.3
@@ -152,19 +172,18 @@ class Live(TorchDispatchMode):
 
 def test_nothing_is_kept_for_each_weight(monkeypatch):
     monkeypatch.setattr(update, "chunk_elements", lambda device: 1 << 14)
-    model, x = nn.Linear(1000, 1000).bfloat16(), torch.randn(4, 1000).bfloat16()
+    model, x = nn.Linear(1000, 2000).bfloat16(), torch.randn(4, 1000).bfloat16()
     optimizer = ZOPrecondOptimizer(model.parameters(), probing="rows")
     with Live(model.parameters()) as live:
         train(optimizer, lambda: model(x).float().square().mean(1), 2)
     assert 0 < live.most < model.weight.nbytes / 4
     numbers = sum(torch.as_tensor(v).numel() for v in state_of(optimizer) if isinstance(v, list))
-    assert 1000 < numbers < (STRONGEST + 2) * 1001
+    assert 1000 < numbers < (RANK + 2) * 1001
 
 
 @pytest.mark.parametrize("by_token", [False, True])
-def test_no_layers_activations_are_kept_for_every_token(by_token, monkeypatch):
-    monkeypatch.setattr(inputs, "RANKS", (4, 4))
-    x = torch.randn(4, 200, 128)
+def test_no_layers_activations_are_kept_for_every_token(by_token):
+    x = torch.randn(4, 1000, 128)
 
     def most(depth):
         model = nn.Sequential(*(nn.Linear(128, 128) for _ in range(depth)))
@@ -269,5 +288,5 @@ def test_a_step_uses_only_what_mps_has(form, dtype, monkeypatch):
     optimizer = ZOPrecondOptimizer(model.parameters(), num_samples=2, directions=1, probing="rows")
     with RefusedOnMps([*model.parameters(), *batch.values()]) as mode, mode.with_a_host():
         optimizer.step(closure)
-    assert "_linalg_eigh" in mode.seen
+    assert "linalg_cholesky_ex" in mode.seen
     assert mode.refused == set()

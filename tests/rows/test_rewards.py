@@ -147,7 +147,7 @@ def test_later_layers_get_more_noise_unless_the_model_generates(generates):
     for layer in layers:
         layer.register_forward_hook(note)
     optimizer.step(losses)
-    for layer, (_, size, *_) in zip(
+    for layer, (_, _, size, *_) in zip(
         layers, remembered(optimizer, "rows")["layers"].values(), strict=True
     ):
         noise[layer] = max((after - before).abs().max() for before, after in outputs[layer]) / size

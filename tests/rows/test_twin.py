@@ -1,123 +1,111 @@
-"""The whole step in plain torch: sources, preconditioner, length and move."""
+"""Twenty steps beside their plain twin, which notices each mechanism that is switched off."""
+
+import functools
 
 import pytest
 import torch
-from row_problems import assert_same_move, move
-from torch import nn
+from row_problems import transformer
+from small_problems import flat
+from step_twin import Twin
 
-from zo_precond.noise import derive_key
-from zo_precond.noise.reference import signs
-from zo_precond.optim.rows import length
-from zo_precond.optim.rows.preconditioner import DAMPING
-from zo_precond.optim.rows.step import VALUE_SHARE
+from zo_precond import ZOPrecondOptimizer, row_losses
+from zo_precond.optim.rows import (
+    bands,
+    estimate,
+    length,
+    move,
+    preconditioner,
+    step,
+    tokens,
+    visits,
+)
+from zo_precond.optim.rows.probing import survey
 
-LR, ALPHA, PROBES, ROWS = 0.1, 0.05, 3, 9
-
-
-def typical(y):
-    return y.abs().log().mean().exp()
-
-
-def preconditioned(x):
-    """For inputs so narrow that all of their directions are among the strongest."""
-    x = nn.functional.pad(x, (0, 1), value=1.0)
-    scales = (x.square().mean(0) + x.square().mean()).sqrt()
-    moments, width = (x / scales).T @ (x / scales) / len(x), x.shape[1]
-    floor = DAMPING * (width / 768) ** 0.5 * moments.trace() / width
-    p = x / scales @ (moments + floor * torch.eye(width)).inverse() / scales
-    return x, p / (x @ p.T).norm(dim=1).median()
+STEPS, WORDS, TOLERANCE = 20, 8, 1e-4
 
 
-def planned(layers, inputs, tables, sizes, slope):
-    """The move of each layer's [W, b], and the fall of the mean loss that it should bring."""
-    moves, plain, together = {}, 0, 0
-    for layer, seen, table, size in zip(layers, inputs, tables, sizes, strict=True):
-        x, p = preconditioned(seen)
-        moves[layer] = -size * table.T @ p
-        plain += size * table.square().sum()
-        together += size * (x @ p.T @ table * table).sum()
-    return moves, slope * together / plain / ROWS
+def llama():
+    model = transformer(
+        num_hidden_layers=4, vocab_size=WORDS, intermediate_size=48, pad_token_id=None
+    ).double()
+    for depth, block in enumerate(model.model.layers):  # The bands then differ in curvature.
+        block.mlp.down_proj.weight.data *= 2.0**depth / 4
+    return model
 
 
-def measured(losses, moves, distance):
-    """Newton's length and the slope, from Proposition 1."""
-
-    def at(t):
-        def add(layer, x, y):
-            return y + t * nn.functional.pad(x[0], (0, 1), value=1.0) @ moves[layer].T
-
-        hooks = [layer.register_forward_hook(add) for layer in moves]
-        found = losses()
-        for hook in hooks:
-            hook.remove()
-        return found
-
-    fall = (at(-distance) - at(distance)).mean() / 2
-    second = max((at(distance) + at(-distance) - 2 * at(0)).abs().mean(), fall**2 / at(0).mean())
-    return distance * fall / second, fall / distance
+def batch_of(number):
+    """Rows that count, with some chance in them. Some have more tokens than a step keeps."""
+    generator = torch.Generator().manual_seed(number)
+    ids = torch.arange(24) + torch.randint(WORDS, (6, 1), generator=generator)
+    chance = torch.rand(6, 24, generator=generator) < 0.3 * (number % 3 == 1)
+    ids = (ids + chance * torch.randint(WORDS, (6, 24), generator=generator)) % WORDS
+    live = torch.arange(24) < torch.randint(9, 25, (6, 1), generator=generator)
+    return {"input_ids": ids, "attention_mask": live.long(), "labels": ids.where(live, -100)}
 
 
-def stepped(losses, moves, expected, share):
-    """One source: its own line, and then the line of the sum, which is the same move."""
-    distance = length.REACH**2 * losses().mean() / expected
-    newton, _ = measured(losses, moves, distance)
-    if not 1 / length.SURPRISE < length.REACH * newton / distance < length.SURPRISE:
-        newton, _ = measured(losses, moves, length.REACH * newton)
-    newton, _ = measured(losses, moves, length.REACH * newton)
-    return [share * newton * part for m in moves.values() for part in (m[:, :-1], m[:, -1])]
-
-
+@functools.cache
 @torch.no_grad()
-def test_a_step_with_probes_by_value_equals_its_twin():
-    model = nn.Sequential(nn.Linear(5, 7), nn.Tanh(), nn.Linear(7, 2)).double()
-    x, target = torch.randn(ROWS, 5).double(), torch.randn(ROWS, 2).double()
-
-    def losses(first=0.0, second=0.0):
-        return (model[2]((model[0](x) + first).tanh()) + second - target).square().sum(1)
-
-    layers, inputs = (model[0], model[2]), (x, model[0](x).tanh())
-    sizes = [typical(layer(v)) for layer, v in zip(layers, inputs, strict=True)]
-    tables, squares = [0.0, 0.0], 0.0
-    for k in range(PROBES):
-        keys = [derive_key(derive_key(0, 0, 0, k), width) for width in (7, 2)]
-        z = [
-            signs(key, torch.arange(ROWS), n, x.dtype) for key, n in zip(keys, (7, 2), strict=True)
-        ]
-        slopes = (losses(ALPHA * sizes[0] * z[0], ALPHA * sizes[1] * z[1]) - losses()) / ALPHA
-        tables = [t + slopes[:, None] * v / (PROBES + 1) for t, v in zip(tables, z, strict=True)]
-        squares += slopes.square().sum() / (PROBES + 1)
-    moves, expected = planned(layers, inputs, tables, sizes, squares)
-    twin = stepped(losses, moves, expected, VALUE_SHARE * length.SHARE_PER_LR * LR)
-    found = move(model, losses, lr=LR, alpha=ALPHA, directions=PROBES)
-    assert_same_move(found, dict(zip(found, twin, strict=True)), 1e-6)
+def twin_run():
+    """The twin, and its model's weights before and after each step."""
+    twin, steps = Twin(llama()), []
+    for number in range(STEPS):
+        if number == 18:  # Errors that grow between two measurements promise too much.
+            twin.model.lm_head.weight *= 5
+        before = flat(twin.model.parameters())
+        for layer, change in zip(twin.layers, twin.step(batch_of(number)), strict=True):
+            layer.weight += change
+        steps.append((before, flat(twin.model.parameters())))
+    return twin, steps
 
 
-class Block(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.up, self.down = nn.Linear(4, 6), nn.Linear(6, 4)
+def gaps(**settings):
+    """How far each step is from the twin's. It starts at the twin's weights, with its own state."""
+    model = llama()
+    optimizer = ZOPrecondOptimizer(model.parameters(), **settings)
+    for number, (before, after) in enumerate(twin_run()[1]):
+        torch.nn.utils.vector_to_parameters(before.clone(), model.parameters())
+        optimizer.step(functools.partial(row_losses, model, batch_of(number)))
+        yield float((flat(model.parameters()) - after).norm() / (after - before).norm())
 
-    def forward(self, h):
-        return h + self.down(self.up(h).tanh())
+
+def test_each_step_is_its_twins():
+    assert max(gaps()) < TOLERANCE
+    twin, _ = twin_run()
+    assert set(twin.bounds) == {"newton", "promise", "harm"}
+    assert twin.sigma.max() > 1.5 * twin.sigma.min()
 
 
-@pytest.mark.parametrize("is_mean", [False, True], ids=["a loss a row", "one number"])
-def test_a_guided_step_equals_its_twin(is_mean):
-    model = nn.Sequential(Block(), Block()).double()
-    x, target = torch.randn(ROWS, 4).double(), torch.randn(ROWS, 4).double()
+@pytest.mark.parametrize(
+    "settings", [{"num_samples": 0}, {"alpha": 0.1}, {"directions": 2}], ids=str
+)
+def test_the_twin_notices_a_setting(settings):
+    assert any(gap > TOLERANCE for gap in gaps(**settings))
 
-    def losses():
-        rows = (model(x).tanh() - target).square().sum(1)
-        return rows.mean() if is_mean else rows
 
-    h = model(x)
-    (error,) = torch.autograd.grad((h.tanh() - target).square().sum(), h)
-    with torch.no_grad():
-        layers = [block.down for block in model]
-        inputs = [model[0].up(x).tanh(), model[1].up(model[0](x)).tanh()]
-        sizes = [typical(layer(v)) for layer, v in zip(layers, inputs, strict=True)]
-        slope = sum(sizes) * error.square().sum()
-        moves, expected = planned(layers, inputs, [error, error], sizes, slope)
-        twin = stepped(losses, moves, expected, length.SHARE_PER_LR * LR)
-    found = move(model, losses, lr=LR, guided=True)
-    assert_same_move(found, dict(zip(found, twin, strict=True)), 1e-6)
+SWITCHES = {
+    "the lowest quarter": (survey, "above_lowest_quarter", lambda called: called),
+    "keeping tokens": (tokens, "KEPT", 99),
+    "the probes": (visits, "PRIOR", 1e9),
+    "the cost of noise": (move.Usual, "cost_of_noise", 1.0),
+    "J's learning": (estimate.Jacobian, "learn", lambda *_: None),
+    "J's forgetting": (estimate, "MEMORY", 99),
+    "cutting surprises": (estimate, "LONGEST_SURPRISE", 1e9),
+    "the median": (bands, "MEDIAN_OF", 1),
+    "shrinking": (bands, "shrunk", lambda found, _: found.diagonal.relu()),
+    "the bands' floor": (bands, "FLOOR", 1e-3),
+    "longer queries": (visits, "QUERY_SIZE", 1.0),
+    "the strongest inputs": (step, "DAMPING", torch.inf),
+    "narrow layers": (preconditioner, "NARROW", 99),
+    "the promise": (length.Length, "_size", lambda *_: 1e9),
+    "twice Newton's": (length, "SHARE", 1.0),
+    "the harm": (length, "HARM", 1e9),
+    "smoothing": (length, "SMOOTHING", 0.0),
+    "trying again": (length, "FIRST_TRIES", 1),
+    "the decay": (length, "HALVING", 1e9),
+}
+
+
+@pytest.mark.parametrize("name", SWITCHES)
+def test_the_twin_notices_a_mechanism_that_is_off(name, monkeypatch):
+    monkeypatch.setattr(*SWITCHES[name])
+    assert any(gap > TOLERANCE for gap in gaps())

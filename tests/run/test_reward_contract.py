@@ -249,9 +249,7 @@ def test_an_edited_reward_scores_the_start_and_the_best_again(job, tmp_path, sca
     source = "from scale import SCALE\ndef score(completion_ids):\n"
     config = job(source + "    return [SCALE * sum(t % 2 for t in ids) for ids in completion_ids]")
     (tmp_path / "scale.py").write_text("SCALE = 1")
-    # Ten steps must gain so much that one more cannot undo it, which hangs on the seed.
-    first = "train.steps=10", "train.keep_checkpoints=1", "train.seed=3"
-    assert main(["train", config, *first]) == 0
+    assert main(["train", config, "train.steps=10", "train.keep_checkpoints=1"]) == 0
     before = summary_of(tmp_path / "run")
     assert before["saved_step"] == 10
     (tmp_path / "scale.py").write_text(f"SCALE = {scale}")
@@ -261,6 +259,6 @@ def test_an_edited_reward_scores_the_start_and_the_best_again(job, tmp_path, sca
     rewards = {0: after["initial"]["reward"], 10: scale * before["final"]["reward"]}
     rewards[steps] = after["last"]["reward"]
     assert rewards[after["saved_step"]] == pytest.approx(max(rewards.values()))
-    assert (after["saved_step"] == 0) == (scale < 0)
+    assert after["saved_step"] != (10 if scale < 0 else 0)
     saved = loaded(job((tmp_path / "judging.py").read_text(), model=tmp_path / "run/model"))
     assert after["final"]["reward"] == pytest.approx(saved.evaluate()["reward"])

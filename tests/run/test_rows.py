@@ -71,8 +71,8 @@ def test_alpha_and_n_reach_the_step(train, tmp_path, monkeypatch):
         return loss
 
     monkeypatch.setattr(ZOPrecondOptimizer, "step", watched)
-    assert train(tmp_path, "optimizer={probing: rows, alpha: 0.07, N: 13}", "train.steps=3") == 0
-    assert seen == [(0.07, False), (0.07, False), (0.07, True)]  # Six rows a step.
+    assert train(tmp_path, "optimizer={probing: rows, alpha: 0.07, N: 300}", "train.steps=3") == 0
+    assert (seen[0], seen[-1]) == ((0.07, False), (0.07, True))  # One step has too few queries.
 
 
 @pytest.mark.parametrize("adapter", ["none", "lora"])
@@ -80,8 +80,9 @@ def test_the_bands_are_stored_and_reported_by_their_layers_names(train, tmp_path
     options = ["optimizer={probing: rows, N: 6}", f"model.adapter={adapter}", "train.steps=1"]
     assert train(tmp_path, *options) == 0
     bands = json.loads((tmp_path / "curvature.json").read_text())["bands"]
-    guided = [band["layers"] for band in bands if band["source"] == "guide"]
-    assert guided == [["transformer.h.0.attn.c_proj"], ["transformer.h.0.mlp.c_proj"]]
+    names = [band["layers"] for band in bands]
+    assert names == [["transformer.h.0.attn.c_proj"], ["transformer.h.0.mlp.c_proj"]]
+    assert all(band["error"] > 0 for band in bands)
     assert "transformer.h.0.mlp.c_proj" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
@@ -211,7 +212,7 @@ def test_replay_refuses_what_it_cannot_repeat(train, tmp_path, capsys, monkeypat
     assert "a step log alone cannot rebuild" in refusal(shutil.copy(run / "steps.zolog", tmp_path))
     other = tiny_models.causal(tmp_path / "other", num_hidden_layers=1, seed=1)
     assert "is not the base model" in refusal(run, "--base", other)
-    monkeypatch.setattr("zo_precond.optim.rows.length.SHARE_PER_LR", 0.123)
+    monkeypatch.setattr("zo_precond.optim.rows.length.WHOLE_LR", 0.5)
     assert "did not give the weights that it recorded" in refusal(run)
     write_rows(rows, 12, seed=5)
     assert "are not those it had" in refusal(run)

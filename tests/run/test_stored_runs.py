@@ -16,8 +16,9 @@ from zo_precond.cli import main
 from zo_precond.optim.steplog.records import read_log
 
 OF_WEIGHTS = ["format_1", "format_1_chat", "format_1_text", "format_3"]
-OF_ROWS = ["format_2", "format_2_lora", "format_2_reward"]
-OF_ROWS += [f"format_3_{name}" for name in ("chat", "lora", "reward", "preference")]
+OF_EARLIER_ROWS = ["format_2", "format_2_lora", "format_2_reward"]
+OF_EARLIER_ROWS += [f"format_3_{name}" for name in ("chat", "lora", "reward", "preference")]
+OF_ROWS = [*OF_EARLIER_ROWS, "format_4"]
 FINISHED = ["format_1_text", "format_2_lora", "format_3", "format_3_lora", "format_3_preference"]
 RUN = Path("run")
 
@@ -50,7 +51,7 @@ def test_the_step_log_replays_to_the_stored_weights(enter, name):
     assert all(tensor.equal(saved[key]) for key, tensor in weights_of("replayed").items())
 
 
-@pytest.mark.parametrize("name", OF_ROWS[:3])
+@pytest.mark.parametrize("name", OF_EARLIER_ROWS)
 def test_an_earlier_step_on_rows_is_not_repeated_even_once_resumed(enter, capsys, name):
     enter(name)
     for command in (["report", "run"], ["train", "run/config.yaml", "train.steps=9"]):
@@ -151,7 +152,9 @@ def test_a_config_with_no_version_goes_on_as_the_run_began(enter, name):
     assert main(["train", "twin/config.yaml", "train.steps=10"]) == 0
     for steps in (9, 10):  # The second reads the settings as the first stored them.
         assert main(["train", config, f"train.steps={steps}"]) == 0
-    assert same_bits("run/model", "twin/model")
+    # Not the saved models: that of step 9 competes only in the run that ended there.
+    ours, theirs = (load_file(f / "checkpoint-10/weights.safetensors") for f in (RUN, twin))
+    assert all(ours[key].equal(tensor) for key, tensor in theirs.items())
     assert metrics_of(RUN) == metrics_of(twin)
 
 

@@ -1,5 +1,6 @@
 import json
 import math
+import operator
 
 import pytest
 import torch
@@ -75,17 +76,22 @@ def test_the_folder_holds_every_output(job, straight):
     assert {tensor["name"]: tensor["size"] for tensor in tensors} == sizes
 
 
-def test_a_budget_counts_every_pass_and_is_never_exceeded(train, tmp_path, monkeypatch):
+@pytest.mark.parametrize("guided", ["true", "false"])
+def test_a_budget_counts_every_pass_and_is_never_exceeded(train, tmp_path, monkeypatch, guided):
     calls, step = [], ZOPrecondOptimizer.step
 
     def counting_step(self, closure, **options):
         return step(self, lambda: calls.append(self.phase) or closure(), **options)
 
     monkeypatch.setattr(ZOPrecondOptimizer, "step", counting_step)
-    assert train(tmp_path, "train.max_forward_passes=150") == 0
+    assert train(tmp_path, "train.max_forward_passes=150", f"optimizer.guided={guided}") == 0
     summary = summary_of(tmp_path)
-    assert 100 < summary["forward_passes"] == len(calls) <= 150
-    assert 0 < summary["curvature_passes"] == calls.count("curvature")
+    assert 100 < summary["forward_passes"] <= 150
+    assert "curvature" in calls
+    # Copies of tokens run within a call of the closure, and add to its count.
+    related = operator.gt if guided == "true" else operator.eq
+    assert related(summary["forward_passes"], len(calls))
+    assert related(summary["curvature_passes"], calls.count("curvature"))
 
 
 def test_zero_steps_only_evaluate(job, train, tmp_path):

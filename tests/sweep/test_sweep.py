@@ -95,7 +95,7 @@ def test_any_values_get_folders_of_their_own_inside_the_sweeps(write, tmp_path):
         ("{optimizer.alpha: 1}", "must be a list"),
         ("{optimizer.alpha: [1e-3, 0.001]}", "twice"),
         ("{optimizer.N: [1], optimizer.num_samples: [2]}", "twice"),
-        ("{optimizer.N: [1, 0]}", "At num_samples=0: optimizer.num_samples"),
+        ("{optimizer.N: [1, -1]}", "At num_samples=-1: optimizer.num_samples"),
         ("{output_dir: [a]}", "cannot be swept"),
         pytest.param(f"{{train.seed: {list(range(1001))}}}", "limit is 1,000", id="size"),
     ],

@@ -44,9 +44,9 @@ def task_on(make_task, tmp_path):
 @pytest.fixture
 def copied(monkeypatch):
     """The shape of each call of copies."""
-    shapes, call = [], PromptCache.__call__
+    shapes, call = [], PromptCache.run
     monkeypatch.setattr(
-        PromptCache, "__call__", lambda *given: shapes.append(given[1].shape) or call(*given)
+        PromptCache, "run", lambda *given: shapes.append(given[1].shape) or call(*given)
     )
     return shapes
 
@@ -113,9 +113,10 @@ def test_copies_count_among_a_step_s_tokens(task_on, copied):
     task, calls = task_on("llama"), []
     feed = feed_of(task)
     closure, ids = feed.closure(0)[0], feed.batches(0)[0].inputs.inputs["input_ids"]
-    ZOPrecondOptimizer(task.loaded.model.parameters()).step(lambda: calls.append(1) or closure())
-    assert copied == [ids.shape]
-    assert feed.tokens == (len(calls) + 1) * ids.numel()
+    optimizer = ZOPrecondOptimizer(task.loaded.model.parameters(), num_samples=0)
+    optimizer.step(lambda: calls.append(1) or closure())
+    assert copied == [(4, 1), (4, 3 * ids.shape[1])]  # The first call checks that they work.
+    assert feed.tokens == (len(calls) + 3) * ids.numel() + 4
 
 
 def test_an_encoder_s_and_a_decoder_s_tokens_both_count(make_task):

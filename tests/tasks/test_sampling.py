@@ -18,7 +18,7 @@ from zo_precond.finetune.training import sampling
 from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.state import RunState
 from zo_precond.finetune.training.validation.evaluation import _means
-from zo_precond.optim.rows.collection import Batch
+from zo_precond.optim.rows.probing.batch import Batch
 
 PROMPTS = [{"prompt": text} for text in ("the film is very", "a plot", "so fun and", "not fine")]
 
@@ -79,6 +79,7 @@ def test_the_loss_is_reinforce_with_a_hold_and_a_step_lowers_it(writer, feed_of,
     start = copy.deepcopy(model)
     with torch.no_grad():
         model.get_input_embeddings().weight.mul_(1.5)
+    feed.sampler.memory = sampling.Memory(variance=1e-9)  # The model has moved, so it is held.
     closure, groups = written_in_step(task, feed, monkeypatch)
     rewards = torch.tensor([[sum(reply) % 11.0 for reply in replies] for _, replies in groups])
     advantages = rewards - rewards.mean(1, keepdim=True)
@@ -102,7 +103,7 @@ def test_the_loss_is_reinforce_with_a_hold_and_a_step_lowers_it(writer, feed_of,
     optimizer.step(closure)
     assert expected() < before
     assert len(groups) == len(PROMPTS)  # No pass has generated again.
-    assert optimizer._stored().parts["length"]["newton"].keys() == {"guide", "focus"}
+    assert optimizer._stored().parts["rows"]["copies_work"]
 
 
 def test_a_prompt_whose_replies_all_score_the_same_adds_nothing(writer, feed_of, monkeypatch):
@@ -207,16 +208,17 @@ def test_a_generation_that_has_ended_adds_nothing_to_its_rows_input(writer, monk
     task._generator._stops = task._generator._ends = [written[0][1]]
     lengths = [min(g.tokens + 1, 4) for g in task.write(batch)]
     assert min(lengths) < max(lengths)
-    seen, update = [], Batch._gather
+    seen, body = [], Batch.body
 
-    def gather(self, *arguments):
-        update(self, *arguments)
-        seen.append(self.inputs[min(self.inputs)].vectors.clone())
+    def spy(self, *arguments):
+        part = body(self, *arguments)
+        seen.append(part.inputs[min(part.inputs)].clone())
+        return part
 
     layer, calls = task.loaded.base.model.layers[0].self_attn.o_proj, []
     with layer.register_forward_pre_hook(lambda _, inputs: calls.append(inputs[0][:, -1])):
         task.write(batch)
-    monkeypatch.setattr(Batch, "_gather", gather)
+    monkeypatch.setattr(Batch, "body", spy)
     optimizer = ZOPrecondOptimizer(task.loaded.model.parameters(), probing="rows", discrete=True)
     optimizer.step(lambda: task.row_losses([batch]))
     for row, length in enumerate(lengths):

@@ -7,12 +7,10 @@ from torch import Tensor
 
 from zo_precond import ZOPrecondOptimizer, row_losses
 
-Way = Literal["focus", "guide", "values", "weights"]
-"""Focused probes come with the guide. The guide alone is given one number."""
+Way = Literal["copies", "whole", "values", "weights"]
 _SETTINGS: dict[Way, dict[str, Any]] = {
-    # Given a number of them, probes never rest.
-    "focus": {"probing": "rows", "directions": 1},
-    "guide": {"guided": True},
+    "copies": {"probing": "rows"},
+    "whole": {"guided": True},
     "values": {"probing": "rows", "guided": False},
     "weights": {"probing": "weights"},
 }

@@ -31,7 +31,7 @@ class CheckFailed(Exception):
 
 
 def show(name: str, value: str, end: str = "\n") -> None:
-    print(f"{name:<26}{anonymous(value)}", end=end, flush=True)
+    print(f"{name:<28}{anonymous(value)}", end=end, flush=True)
 
 
 def describe_machine(device: torch.device) -> dict[str, str]:

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from zo_precond.losses.deferred import DeferredLogits, NotDeferrableError
 from zo_precond.losses.logits import LazyLogits, Logits, WholeLogits
-from zo_precond.losses.patching import forward_replaced, without_autocast, without_padding_check
+from zo_precond.losses.patching import without_autocast, without_padding_check
+from zo_precond.optim.engine.patching import forward_replaced
 from zo_precond.optim.engine.shards import is_sharded
 
 _not_deferrable: weakref.WeakSet[Any] = weakref.WeakSet()

@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from zo_precond.estimation.finite_difference import second_difference
 from zo_precond.losses.deferred import DeferredLogits
 from zo_precond.optim.engine.hardware import has_fast_products
-from zo_precond.optim.rows.watching.announcing import in_step
+from zo_precond.optim.rows.probing.interface import in_step
 
 # A chunk's weights and its logits each have at most this many elements.
 _CPU_CHUNK_ELEMENTS = 2**20
@@ -23,6 +24,25 @@ class Logits(Protocol):
     def log_probabilities(self, places: Tensor, tokens: Tensor) -> Tensor:
         """Of each of `tokens`, at its place."""
 
+    def chunks(self) -> Iterator[Tensor]:
+        """[places, some tokens] in turn, over the whole vocabulary."""
+
+
+def second_differences(logits: Logits) -> Tensor:
+    """Proposition 1 on the cross-entropy against the model's own odds.
+
+    The places come in threes: a centre, whose odds are the labels, and its two sides.
+    """
+    totals, means = [], []
+    for chunk in logits.chunks():
+        centre, ahead, behind = (threes := chunk.unflatten(0, (-1, 3))).unbind(1)
+        totals.append(threes.logsumexp(2))
+        means.append((centre.softmax(1) * second_difference(ahead, behind, centre)).sum(1))
+    by_chunk = torch.stack(totals)
+    centre, ahead, behind = by_chunk.logsumexp(0).unbind(1)
+    mean = (by_chunk[..., 0].softmax(0) * torch.stack(means)).sum(0)
+    return second_difference(ahead, behind, centre) - mean
+
 
 class WholeLogits:
     """Logits that the model has computed in full."""
@@ -35,6 +55,9 @@ class WholeLogits:
 
     def log_probabilities(self, places: Tensor, tokens: Tensor) -> Tensor:
         return self._logits.float().log_softmax(1)[places.to(self._device), tokens.to(self._device)]
+
+    def chunks(self) -> Iterator[Tensor]:
+        return (chunk.float() for chunk in self._logits.split(_chunk_width(self._logits[:, :1]), 1))
 
 
 class LazyLogits:
@@ -79,10 +102,13 @@ class LazyLogits:
             linear = linear - torch.linalg.vecdot(hidden, slopes)[places]
         return chosen - total[places] + (linear - linear.detach())
 
+    def chunks(self) -> Iterator[Tensor]:
+        dtype = self._product_dtype()
+        with self._exact():
+            yield from self._chunks(self._hidden, dtype)
+
     def _chunks(self, hidden: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
-        """[places, some tokens] in turn, over the whole vocabulary."""
-        budget = _CPU_CHUNK_ELEMENTS if hidden.is_cpu else _ACCELERATOR_CHUNK_ELEMENTS
-        size = max(budget // max(hidden.shape), 64)
+        size = _chunk_width(hidden)
         vocabulary = torch.arange(self._head.out_features, device=self._device)
         if dtype == torch.float32:
             yield from (self._logits(hidden, tokens) for tokens in vocabulary.split(size))
@@ -115,3 +141,8 @@ class LazyLogits:
 
     def _exact(self) -> torch.autocast:
         return torch.autocast(self._device.type, enabled=False)
+
+
+def _chunk_width(hidden: Tensor) -> int:
+    budget = _CPU_CHUNK_ELEMENTS if hidden.is_cpu else _ACCELERATOR_CHUNK_ELEMENTS
+    return max(budget // max(hidden.shape), 64)

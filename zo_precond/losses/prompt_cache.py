@@ -2,7 +2,8 @@
 
 import contextlib
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -10,12 +11,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zo_precond.losses.head import base_of, has_virtual_tokens, is_seq2seq, without_logits
+from zo_precond.losses.head import (
+    at_places,
+    base_of,
+    has_virtual_tokens,
+    is_seq2seq,
+    without_logits,
+)
+from zo_precond.losses.logits import second_differences
 from zo_precond.losses.patching import without_repeating_keys
 from zo_precond.optim.engine.shards import is_shard_unit
+from zo_precond.optim.rows.probing.interface import first_copied_block, offered
 
-# Keys and values may take the larger of these, unless one row alone needs more.
-_BYTES = 8_000_000
+# Keys and values that take less than either of these are never worth splitting a batch for.
+_BYTES = 32_000_000
 _SHARE_OF_WEIGHTS = 0.02
 
 _is_allowed = ContextVar("caches_prompts", default=True)
@@ -56,8 +65,10 @@ def may_cache(model: Any) -> bool:
     )
 
 
-def may_copy(model: Any, inputs: Mapping[str, Any], live: Tensor) -> bool:
-    """Whether a copy of a token in this call would compute what the token does."""
+def will_copy(model: Any, inputs: Mapping[str, Any], live: Tensor) -> bool:
+    """Whether a step wants copies, and one in this call would compute what its token does."""
+    if first_copied_block() is None:
+        return False
     config = base_of(model).config.get_text_config()
     given = (value for value in inputs.values() if not isinstance(value, bool | None))
     if not (
@@ -78,53 +89,77 @@ def may_copy(model: Any, inputs: Mapping[str, Any], live: Tensor) -> bool:
 
 
 def few_rows(model: Any, lengths: Sequence[int]) -> list[slice]:
-    """Runs of rows whose keys and values are small enough to be held together."""
-    if has_shards(model):
-        return [slice(0, len(lengths))]
-    budget = max(_BYTES, _SHARE_OF_WEIGHTS * sum(p.nbytes for p in model.parameters()))
-    tokens = is_allowed() * budget / _bytes_per_token(base_of(model))
-    runs = [slice(0, 1)]
-    for row in range(1, len(lengths)):
-        run = lengths[runs[-1].start : row + 1]
-        first = runs.pop().start if len(run) * max(run) <= tokens else row
-        runs.append(slice(first, row + 1))
-    return runs
+    """Even runs of rows, whose keys and values do not outweigh the whole batch's activations."""
+    base, count = base_of(model), len(lengths)
+    keys, activations = (count * max(lengths) * size for size in _bytes_per_token(base))
+    room = max(activations, _BYTES, _SHARE_OF_WEIGHTS * sum(p.nbytes for p in model.parameters()))
+    parts = (
+        1 if has_shards(model) else min(count, math.ceil(keys / room) if is_allowed() else count)
+    )
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+@contextlib.contextmanager
+def copied(
+    model: Any, inputs: Mapping[str, Any], live: Tensor, is_copied: bool
+) -> Iterator[Callable[[], Mapping[str, Any]]]:
+    """Gives the inputs for a call of the model. If it `is_copied`, the step is offered its keys."""
+    if not is_copied:
+        yield lambda: inputs
+        return
+    with offered(cache := PromptCache(model, inputs, live)) as is_filled:
+        yield (lambda: inputs) if is_filled else cache.filling
 
 
 class PromptCache:
     """A `Copier` for the call of the model that is made with `filling()`."""
 
-    def __init__(self, model: Any, inputs: Mapping[str, Any]) -> None:
+    def __init__(self, model: Any, inputs: Mapping[str, Any], live: Tensor) -> None:
+        self.model, self._base, self._inputs = model, base_of(model), inputs
         self.ids: Tensor = inputs["input_ids"]
-        self._model, self._base, self._inputs = model, base_of(model), inputs
+        self.live, self._first = live.to(self.ids.device), first_copied_block() or 0
         self._cache: Any = None
 
     def filling(self) -> dict[str, Any]:
         """The call's inputs, with an empty cache."""
-        from transformers import DynamicCache
+        from transformers import DynamicCache, DynamicLayer
 
         # Given no config, it also keeps the keys that have left a sliding window.
         self._cache = DynamicCache()
+        self._cache.layers += [DynamicLayer() for _ in range(self._first)]
+        for layer in self._cache.layers:
+            layer.update = _not_kept
         return {**self._inputs, **self._cached()}
 
-    def __call__(self, at: Tensor, live: Tensor, positions: Tensor | None) -> None:
-        at, live = at.to(self.ids.device), live.to(self.ids.device)
+    def fill(self) -> None:
+        without_logits(self.model, self.filling())
+
+    def run(self, at: Tensor, positions: Tensor | None) -> None:
+        for layer in self._cache.layers[self._first :]:
+            layer.update = partial(_joined, layer.keys, layer.values)
+        with without_repeating_keys(self.ids.device):
+            without_logits(self.model, self._of_copies(at, positions))
+
+    def second_differences(self, at: Tensor, positions: Tensor | None) -> Tensor:
+        each = torch.arange(at.numel(), device=at.device)
+        places = each // at.shape[1], each % at.shape[1]
+        inputs = partial(self._of_copies, at, positions)
+        return at_places(self.model, inputs, places, second_differences)
+
+    def _of_copies(self, at: Tensor, positions: Tensor | None) -> dict[str, Any]:
+        at, live = at.to(self.ids.device), self.live
         inputs = {k: v.gather(1, at) if torch.is_tensor(v) else v for k, v in self._inputs.items()}
         inputs["position_ids"] = (
             at if positions is None else positions.to(at.device).expand_as(live).gather(1, at)
         )
-        inputs["attention_mask"] = self._masks(at, live)
-        for layer in self._cache.layers:
-            layer.update = partial(_joined, layer.keys, layer.values)
-        with without_repeating_keys(at.device):
-            without_logits(self._model, inputs | self._cached())
+        return inputs | {"attention_mask": self._masks(at, live)} | self._cached()
 
     def _cached(self) -> dict[str, Any]:
         return {_cache_keyword(self._base): self._cache, "use_cache": True}
 
     def _masks(self, at: Tensor, live: Tensor) -> Tensor | dict[str, Tensor]:
         """Additive, over the clean keys and then the copies'. One for each kind of layer."""
-        config, dtype = self._base.config.get_text_config(), self._cache.layers[0].values.dtype
+        config, dtype = self._base.config.get_text_config(), self._cache.layers[-1].values.dtype
         ages = at[..., None] - torch.arange(live.shape[1], device=at.device)
         itself = torch.eye(at.shape[1], dtype=torch.bool, device=at.device).expand(len(at), -1, -1)
         masks = {}
@@ -135,6 +170,10 @@ class PromptCache:
             hidden = ~torch.cat([seen, itself], 2)[:, None]
             masks[kind] = hidden.to(dtype).mul_(torch.finfo(dtype).min)
         return masks if len(masks) > 1 else masks.popitem()[1]
+
+
+def _not_kept(keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+    return keys, values
 
 
 def _joined(
@@ -154,13 +193,19 @@ def _layer_kinds(config: Any) -> set[str]:
     return set(getattr(config, "layer_types", None) or [alike])
 
 
-def _bytes_per_token(base: Any) -> int:
-    config, numbers = base.config.get_text_config(), 0
-    for layer in getattr(config, "per_layer_config", None) or [config] * config.num_hidden_layers:
+def _bytes_per_token(base: Any) -> tuple[int, int]:
+    """Of the trained blocks' keys and values, and of what one block holds at its peak."""
+    config, keys = base.config.get_text_config(), 0
+    layers = getattr(config, "per_layer_config", None) or [config] * config.num_hidden_layers
+    for layer in list(layers)[first_copied_block() :]:
         heads = getattr(layer, "num_key_value_heads", None) or layer.num_attention_heads
         width = getattr(layer, "qk_head_dim", None) or getattr(layer, "head_dim", None)
-        numbers += 2 * heads * (width or layer.hidden_size // layer.num_attention_heads)
-    return numbers * base.dtype.itemsize
+        keys += 2 * heads * (width or layer.hidden_size // layer.num_attention_heads)
+    inner = getattr(layer, "intermediate_size", None)
+    # The MLP's three inner tensors, beside four of the stream's width.
+    activations = 3 * (inner if isinstance(inner, int) else 4 * layer.hidden_size)
+    activations += 4 * layer.hidden_size
+    return keys * base.dtype.itemsize, activations * base.dtype.itemsize
 
 
 def _is_changed_by_training(module: torch.nn.Module) -> bool:

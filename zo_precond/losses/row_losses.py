@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from zo_precond.losses.head import base_of, has_virtual_tokens, is_seq2seq, without_cache
+from zo_precond.losses.prompt_cache import will_copy
 from zo_precond.losses.tokens import Targets, live_inputs, token_losses
-from zo_precond.optim.rows.watching.announcing import scored, unprobed
-from zo_precond.optim.rows.watching.layout import Owners, RowLayout, ordinals
+from zo_precond.optim.rows.probing.interface import Owners, RowLayout, ordinals, scored, unprobed
 
 IGNORED_LABEL = -100
 # A language model computes its own loss for this many tokens, since it makes all their logits.
@@ -57,7 +57,7 @@ def is_causal(model: Any) -> bool:
 
 
 def classifier_layout(
-    model: Any, inputs: Mapping[str, Any], count: int, rows: Tensor | None = None
+    model: Any, inputs: Mapping[str, Any], count: int, in_nats: bool, rows: Tensor | None = None
 ) -> RowLayout:
     """For a sequence classifier, whose `count` losses are numbered by `rows`, or −1.
 
@@ -68,11 +68,13 @@ def classifier_layout(
         rows = None if rows is None else rows.repeat_interleave(live.shape[1])
         live = live.flatten(0, 1)
     if not hasattr(base, "score"):
-        return RowLayout(count, Owners.of_rows(live, rows), live=live)
+        owners, first = Owners.of_rows(live, rows), live.new_zeros(len(live), dtype=torch.int64)
+        return RowLayout(count, owners, live=live, summaries=first, in_nats=in_nats)
     pad, ids = base.config.get_text_config().pad_token_id, inputs.get("input_ids")
     kept = torch.ones_like(live) if pad is None or ids is None else ids != pad
-    owners = Owners.of_last_tokens(kept, rows)
-    return RowLayout(count, owners, read=owners.owned, from_end=has_virtual_tokens(model))
+    owners = Owners.of_rows(kept & (kept.cumsum(1) == kept.sum(1, keepdim=True)), rows)
+    last, from_end = owners.index.argmax(1), has_virtual_tokens(model)
+    return RowLayout(count, owners, summaries=last, from_end=from_end, in_nats=in_nats)
 
 
 def _aligned_labels(model: Any, inputs: Mapping[str, Any]) -> Tensor:
@@ -99,8 +101,13 @@ def _token_losses(model: Any, inputs: dict[str, Any]) -> Tensor:
     if (positions := inputs.get("position_ids")) is not None and positions.shape == (1, length):
         inputs["position_ids"] = positions.expand_as(labels)
     ends = ((live | counted) * torch.arange(length, device=labels.device)).amax(1) + 1
-    counts, lengths = torch.stack([counted.sum(1), ends]).tolist()
-    sequences, at = counted.nonzero().unbind(1)
+    counts, lengths, tokens = torch.stack([counted.sum(1), ends, live.sum(1)]).tolist()
+    # `nonzero` would wait for the device again.
+    places = (~counted).flatten().byte().argsort(stable=True)[: sum(counts)]
+    sequences, at = places // length, places % length
+    if lengths == tokens and will_copy(model, inputs, live):
+        # No token sees the padding to its right, and a mask would rule out the fused kernel.
+        inputs.pop("attention_mask", None)
     targets = Targets(sequences, at - length, labels[sequences, at], live, counts, lengths)
     return token_losses(model, inputs, targets)
 
@@ -148,7 +155,8 @@ def _sequence_losses(model: Any, inputs: dict[str, Any]) -> Tensor:
         _compare(model, found, output.loss)
         return found
 
-    return scored(classifier_layout(model, inputs, len(kept), ordinals(counted)), losses)
+    in_nats = are_classes or not is_regression
+    return scored(classifier_layout(model, inputs, len(kept), in_nats, ordinals(counted)), losses)
 
 
 def _span_losses(model: Any, inputs: dict[str, Any]) -> Tensor:
@@ -168,8 +176,7 @@ def _span_losses(model: Any, inputs: dict[str, Any]) -> Tensor:
         found = functional.cross_entropy(logits, at, ignore_index=length, reduction="none")
         return (found * weights).mean(1)[kept]
 
-    owners = Owners.of_rows(live, ordinals(counted))
-    return scored(RowLayout(len(kept), owners, read=owners.owned), losses)
+    return scored(RowLayout(len(kept), Owners.of_rows(live, ordinals(counted))), losses)
 
 
 def _sample(model: Any, inputs: dict[str, Any]) -> dict[str, Any]:

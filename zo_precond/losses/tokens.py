@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from zo_precond.losses.head import at_places, base_of, has_virtual_tokens, is_seq2seq
-from zo_precond.losses.prompt_cache import PromptCache, few_rows, has_shards, may_copy
-from zo_precond.optim.rows.watching.announcing import offer, scored, wants_copies
-from zo_precond.optim.rows.watching.layout import Owners, RowLayout, ordinals
+from zo_precond.losses.prompt_cache import copied, few_rows, will_copy
+from zo_precond.optim.rows.probing.interface import Owners, RowLayout, ordinals, scored
 
 
 @dataclass(frozen=True)
@@ -50,43 +49,34 @@ class Targets:
 def token_losses(model: Any, inputs: Mapping[str, Any], targets: Targets) -> Tensor:
     """In float32. A step that probes copies of tokens gets the rows a few at a time."""
     by_token = max(targets.counts) > 1
-    copies = wants_copies() and may_copy(model, inputs, targets.live)
-    if not copies or has_shards(model):
-        return _losses(model, inputs, targets, by_token, copies)
+    is_copied = will_copy(model, inputs, targets.live)
+    if not is_copied or len(runs := few_rows(model, targets.lengths)) == 1:
+        return _losses(model, inputs, targets, by_token, is_copied)
     parts = []
-    for rows in few_rows(model, targets.lengths):
+    for rows in runs:
         own = targets.of(rows)
         length = own.live.shape[1]
         given = {k: v[rows, :length] if torch.is_tensor(v) else v for k, v in inputs.items()}
-        parts.append(_losses(model, given, own, by_token, copies))
+        parts.append(_losses(model, given, own, by_token, is_copied))
     return torch.cat(parts)
 
 
-def marked(live: Tensor, sequences: Tensor, positions: Tensor) -> Tensor:
-    """A mask like `live`, with these places."""
-    return torch.zeros_like(live).index_put_((sequences, positions), live.new_ones(()))
-
-
 def _losses(
-    model: Any, inputs: Mapping[str, Any], targets: Targets, by_token: bool, copies: bool
+    model: Any, inputs: Mapping[str, Any], targets: Targets, by_token: bool, is_copied: bool
 ) -> Tensor:
     def losses() -> Tensor:
-        cache = PromptCache(model, inputs) if copies else None
-        if cache:
-            offer(cache)
         each = torch.arange(len(targets.tokens), device=targets.tokens.device)
-        plain = -at_places(
-            model,
-            cache.filling if cache else lambda: inputs,
-            (targets.sequences, targets.positions),
-            lambda logits: logits.log_probabilities(each, targets.tokens),
-        )
+        with copied(model, inputs, targets.live, is_copied) as given:
+            plain = -at_places(
+                model,
+                given,
+                (targets.sequences, targets.positions),
+                lambda logits: logits.log_probabilities(each, targets.tokens),
+            )
         # In here, so that the step's error and its probes follow the weights.
-        return (
-            plain
-            if targets.terms is None or not targets.weigh
-            else targets.weigh(plain, targets.terms)
-        )
+        if targets.terms is None or not targets.weigh:
+            return plain
+        return targets.weigh(plain, targets.terms)
 
     return scored(_layout(model, inputs, targets, by_token), losses)
 
@@ -94,14 +84,16 @@ def _losses(
 def _layout(model: Any, inputs: Mapping[str, Any], targets: Targets, by_token: bool) -> RowLayout:
     """Each loss owns the position that is read for it. A row's only loss owns the whole row."""
     base, live, count = base_of(model), targets.live, len(targets.tokens)
-    read = marked(live, targets.sequences, targets.positions)
+    places = targets.sequences, targets.positions
+    read = torch.zeros_like(live).index_put_(places, live.new_ones(()))
     rows = ordinals(read.any(1))
     owners = Owners.of_tokens(read) if by_token else Owners.of_rows(live, rows)
+    summaries = None if by_token else read.byte().argmax(1)
     if not is_seq2seq(model):
         from_end = has_virtual_tokens(model) or "pixel_values" in inputs
-        return RowLayout(count, owners, live=live, read=read, from_end=from_end)
+        return RowLayout(count, owners, live=live, summaries=summaries, from_end=from_end)
     encoded = None if by_token else Owners.of_rows(live_inputs(inputs), rows)
-    return RowLayout(count, owners, base.get_encoder(), encoded, read=read)
+    return RowLayout(count, owners, base.get_encoder(), encoded, summaries=summaries)
 
 
 def live_inputs(inputs: Mapping[str, Any]) -> Tensor:

@@ -56,8 +56,14 @@ def signs(key: int, lines: Tensor, width: int, dtype: torch.dtype) -> Tensor:
     return bits.flatten(-2)[..., :width].to(dtype).mul_(-2).add_(1)
 
 
-def gaussians(key: int, count: int, width: int, device: torch.device) -> Tensor:
-    return _gaussians(key, torch.arange(count * width, device=device).view(count, width))
+def gaussians(key: int, lines: Tensor, width: int) -> Tensor:
+    """[*lines.shape, width], in float32."""
+    return _gaussians(key, lines[..., None] * width + torch.arange(width, device=lines.device))
+
+
+def uniforms(key: int, positions: Tensor) -> Tensor:
+    """Between 0 and 1, and never either, in float32."""
+    return (_halves(key, positions).float() + 0.5) / 65536
 
 
 class Rounding:

@@ -29,9 +29,9 @@ from zo_precond.optim.weights.step import WeightStep
 class ZOPrecondOptimizer(ZerothOrderOptimizer):
     """Zeroth-order descent, preconditioned by an estimate of the Hessian's diagonal.
 
-    If the closure returns a loss for each row or token, a step reads each linear layer's inputs,
-    finds the loss's gradient at its outputs from probes and from the head's error, and takes a
-    share of Newton's step along the move that they give. If it returns one number, a step
+    If the closure returns a loss for each row or token, a step finds the loss's gradient at the
+    linear layers' outputs from the head's error and from probes, reads those layers' inputs, and
+    measures how far to go along the move that they give. If it returns one number, a step
     evaluates the loss under α·Σ^½z for a few vectors z of random signs, and moves by −η·slope
     along each, with η about lr / tr(ΣH). Either way, curvature comes from second differences.
 
@@ -45,13 +45,14 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
 
     Args:
         params: Parameters or parameter groups. A group may set `lr` and `weight_decay`.
-        lr: The step size. For rows, 8·lr is the share of Newton's step; for weights, lr is the
-            share of 1 / tr(ΣH). It has no unit, so a rate that suits AdamW is far too small.
+        lr: The step size. For rows, 0.12 starts at the measured length, and a larger rate stays
+            there for longer. For weights, lr is the share of 1 / tr(ΣH). It has no unit, so a
+            rate that suits AdamW is far too small.
         alpha: The size α of a probe. For rows it is a share of a layer's typical output. For
             weights it is the root mean square of their change. "auto" chooses it.
-        num_samples: N, the number of queries behind each estimate of curvature. Two passes give
-            one query for each loss, or a single query when probing weights. None keeps to a small
-            budget.
+        num_samples: N, the number of queries behind each estimate of curvature. Two rounds of
+            probes give one query for each probe, or a single query when probing weights. None keeps
+            to a small budget. For rows, 0 makes no estimate, and weighs all layers alike.
         preconditioner: "auto", or "none" to turn it off. When probing weights, "tensor" keeps one
             curvature for each tensor, "role" lets similar tensors share one, and "element" keeps
             one for each weight. Probing rows treats the first two as "auto" and refuses the third.
@@ -64,9 +65,10 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         discrete: Whether each row's loss changes in jumps, as accuracy or a reward for generated
             text does. With None, the optimizer assumes so if most of its first probes give the
             same loss.
-        directions: The number of probes in a step, each of which takes one pass. By default it is
-            one call of focused probes, 4 probes by value, or 8 probes of weights.
-        repeats: Each estimate of curvature is the median of this many. It is T in the paper.
+        directions: The rounds of probes in a step. By default it is 1 with the head's error, 4 by
+            value, or 8 when probing weights.
+        repeats: Each estimate of curvature takes this many times N queries, and is the median of
+            as many estimates, or of five times as many for rows. It is T in the paper.
         weight_decay: Each step multiplies the weights by 1 − lr·weight_decay, as AdamW does.
             Since lr is about a thousand times AdamW's, use a thousandth of the decay.
         process_group: The processes that train together; by default all, if there are any.
@@ -107,9 +109,9 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         if alpha != "auto":
             alpha = check_positive("alpha", alpha, hint=', or "auto"')
         if num_samples is not None:
-            least = 3 if preconditioner == "element" else 1
+            least = 3 if preconditioner == "element" else int(probing == "weights")
             num_samples = check_count("num_samples", num_samples, least)
-        if preconditioner == "none" and (num_samples is not None or repeats != 1):
+        if preconditioner == "none" and (num_samples or repeats != 1):
             warnings.warn(
                 'num_samples and repeats do not apply: preconditioner="none" estimates nothing.',
                 stacklevel=2,
@@ -153,8 +155,9 @@ class ZOPrecondOptimizer(ZerothOrderOptimizer):
         return [known[n] * unit if n in known else None for n in range(len(self._parameters()))]
 
     def bands(self) -> list[Band]:
-        """When probing rows: what the estimator last found for each source and band of layers."""
-        return step.bands() if isinstance(step := self._last_step(), RowStep) else []
+        """When probing rows: each band's layers, curvature, its error, and the weight it got."""
+        step = self._last_step()
+        return step.memory.named_bands() if isinstance(step, RowStep) else []
 
     def trained_parameters(self) -> list[Tensor]:
         """The parameters that steps move. It is known after the first step, and empty before."""

@@ -36,13 +36,14 @@ class OptimizerConfig(Section):
     alpha: Positive | Literal["auto"] | None = Field(
         default=None,
         description="The size α of a probe, or `auto` (`zo_precond` only). For rows it is a share "
-        "of a layer's typical output, such as 0.1.",
+        "of a layer's typical output, such as 0.05.",
     )
     num_samples: int | None = Field(
         default=None,
-        ge=1,
+        ge=0,
         validation_alias=AliasChoices("num_samples", "N"),
-        description="The number N of queries behind a curvature estimate. Alias: `N`.",
+        description="The number N of queries behind a curvature estimate. For rows, 0 makes no "
+        "estimate. Alias: `N`.",
     )
     preconditioner: Literal["auto", "tensor", "role", "element", "none"] | None = Field(
         default=None,
@@ -52,12 +53,14 @@ class OptimizerConfig(Section):
     directions: int | None = Field(
         default=None,
         ge=1,
-        description="Probes of each batch: by default 4 for rows, 8 for weights.",
+        description="Rounds of probes for each batch. By default there is 1 for rows, 4 for rows "
+        "that are probed by value, and 8 for weights.",
     )
     repeats: int | None = Field(
         default=None,
         ge=1,
-        description="Curvature estimates of which the median is taken (the paper's T).",
+        description="Multiplies the queries, and the estimates of which the median is taken (the "
+        "paper's T).",
     )
     weight_decay: NonNegative | None = Field(default=None, description="Decoupled weight decay.")
     schedule: Literal["constant", "linear", "cosine"] = Field(
@@ -77,6 +80,15 @@ class OptimizerConfig(Section):
             return validate(value)
         except ValueError:
             raise ValueError("should be a number above 0, such as 1e-3, or auto") from None
+
+    @model_validator(mode="after")
+    def _check_samples(self) -> Self:
+        if self.num_samples == 0 and self.probing == "weights":
+            raise ValueError(
+                "optimizer.N must be at least 1 for probing weights. To make no estimate, set "
+                "optimizer.preconditioner=none"
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_mezo(self) -> Self:

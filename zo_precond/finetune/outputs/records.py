@@ -77,13 +77,17 @@ class _Trace(BaseModel):
 
 
 class _Band(BaseModel):
-    source: str
     layers: list[str] = Field(min_length=1)
-    slope: float | None
     curvature: float | None
+    error: float | None = None
     weight: float | None
+    # Version 1 had these, and no error.
+    source: str | None = None
+    slope: float | None = None
 
 
 class Curvature(Record):
+    VERSION: ClassVar[int] = 2
+
     tensors: list[_Trace]
     bands: list[_Band] = []

@@ -22,7 +22,6 @@ from zo_precond.settings.overrides import get_value
 from zo_precond.settings.yaml_reader import parse_yaml
 
 _TEMPLATE = Path(__file__).with_name("page.html")
-_SOURCES = {"guide": "Guide", "focus": "Focused probes", "probes": "Probes"}
 
 
 def write_report(output_dir: str | os.PathLike[str]) -> Path:
@@ -131,7 +130,7 @@ def _bands(results: Results) -> list[dict[str, Any]]:
     weights = [max(band["weight"] or 0, 0) for band in results.bands]
     largest = max(weights, default=0) or 1
     return [
-        band | {"title": _SOURCES.get(band["source"], band["source"]), "share": weight / largest}
+        band | {"share": weight / largest}
         for band, weight in zip(results.bands, weights, strict=True)
     ]
 

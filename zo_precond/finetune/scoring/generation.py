@@ -11,12 +11,13 @@ from transformers import DynamicCache, GenerationConfig, LogitsProcessorList, St
 
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.adapting.prefix import positions_after_prefix
+from zo_precond.finetune.scoring.patching import with_contiguous_input
 from zo_precond.finetune.scoring.reading import padded_inputs
 from zo_precond.finetune.scoring.replies.endings import end_tokens, line_breaks
 from zo_precond.finetune.text.layouts import EncoderDecoderLayout, Layout
 from zo_precond.losses import prompt_cache
-from zo_precond.losses.patching import with_contiguous_input, without_autocast
-from zo_precond.optim.rows.watching.announcing import retire
+from zo_precond.losses.patching import without_autocast
+from zo_precond.optim.rows.probing.interface import retire
 
 # The replies that share a call keep the keys and values of at most this many tokens.
 _MOST_TOKENS = 1 << 14

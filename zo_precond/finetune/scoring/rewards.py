@@ -16,7 +16,7 @@ from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.scoring.replies.parsing import as_message
 from zo_precond.finetune.scoring.reward_model import RewardModel
 from zo_precond.finetune.text.examples import Example
-from zo_precond.optim.rows.watching.announcing import unprobed
+from zo_precond.optim.rows.probing.interface import unprobed
 from zo_precond.settings.errors import UserError, shorten
 
 Scores = list[float | None]

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
+from zo_precond.finetune.scoring.patching import encoding_once
 from zo_precond.finetune.scoring.reading import Reading
 from zo_precond.losses.head import at_places, without_cache
 from zo_precond.losses.logits import Logits
-from zo_precond.losses.patching import encoding_once
+from zo_precond.losses.prompt_cache import copied, will_copy
 from zo_precond.losses.tokens import Targets, token_losses
 
 
@@ -60,8 +61,10 @@ class Scorer:
         patch: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
         if reading.shared_prompts:
             patch = encoding_once(loaded.base.get_encoder(), *reading.shared_prompts)
-        with patch:
-            return at_places(loaded.model, lambda: self._inputs(reading), places, use)
+        model, inputs = loaded.model, self._inputs(reading)
+        is_copied = will_copy(model, inputs, reading.live)
+        with patch, copied(model, inputs, reading.live, is_copied) as given:
+            return at_places(model, given, places, use)
 
     def _inputs(self, reading: Reading) -> dict[str, Any]:
         inputs = {**reading.inputs, **self._options}

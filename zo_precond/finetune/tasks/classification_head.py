@@ -16,7 +16,7 @@ from zo_precond.finetune.text.examples import Example
 from zo_precond.losses.head import without_cache
 from zo_precond.losses.patching import without_autocast
 from zo_precond.losses.row_losses import classifier_layout
-from zo_precond.optim.rows.watching.layout import RowLayout
+from zo_precond.optim.rows.probing.interface import RowLayout
 
 
 class ClassificationHead(LabellingTask):
@@ -53,4 +53,4 @@ class ClassificationHead(LabellingTask):
         return padded_inputs(prompts, self.layout, self.loaded.device)
 
     def _row_layout(self, batch: Batch) -> RowLayout:
-        return classifier_layout(self.loaded.model, batch.inputs, len(batch.examples))
+        return classifier_layout(self.loaded.model, batch.inputs, len(batch.examples), in_nats=True)

@@ -16,7 +16,7 @@ from zo_precond.finetune.text.examples import Example
 from zo_precond.losses.head import without_cache
 from zo_precond.losses.patching import without_autocast
 from zo_precond.losses.row_losses import classifier_layout
-from zo_precond.optim.rows.watching.announcing import scored
+from zo_precond.optim.rows.probing.interface import scored
 
 
 class HeadValuesTask(Task):
@@ -67,5 +67,6 @@ class HeadValuesTask(Task):
         return torch.cat([self._losses(self._outputs(b), b.labels) for b in batches]).mean()
 
     def _row_losses(self, batch: Batch) -> Tensor:
-        layout = classifier_layout(self.loaded.model, batch.inputs, len(batch.examples))
+        in_nats = self.config.kind != "regression"
+        layout = classifier_layout(self.loaded.model, batch.inputs, len(batch.examples), in_nats)
         return scored(layout, lambda: self._losses(self._outputs(batch), batch.labels))

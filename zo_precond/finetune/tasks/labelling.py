@@ -16,8 +16,7 @@ from zo_precond.finetune.scoring import label_loss
 from zo_precond.finetune.scoring.metrics import class_counts, macro_f1
 from zo_precond.finetune.tasks.base import Batch, Task, Totals
 from zo_precond.finetune.text.examples import Example, Examples
-from zo_precond.optim.rows.watching.announcing import announce, scored
-from zo_precond.optim.rows.watching.layout import RowLayout
+from zo_precond.optim.rows.probing.interface import RowLayout, announce, scored
 
 
 class LabellingTask(Task):

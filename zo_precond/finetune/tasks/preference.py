@@ -21,7 +21,7 @@ from zo_precond.finetune.tasks.writing import WritingTask
 from zo_precond.finetune.text.chat_template import shared_length
 from zo_precond.finetune.text.examples import Example, Examples
 from zo_precond.integrations.accelerate import reshard_all
-from zo_precond.optim.rows.watching.announcing import scored
+from zo_precond.optim.rows.probing.interface import scored
 
 _REFERENCE_TOKENS = 2048
 # Below this, a difference of log-probabilities is rounding.

@@ -7,7 +7,7 @@ from zo_precond.finetune.scoring.reading import Reading
 from zo_precond.finetune.scoring.scorer import Scorer
 from zo_precond.finetune.tasks.base import Batch
 from zo_precond.finetune.tasks.labelling import LabellingTask
-from zo_precond.optim.rows.watching.layout import RowLayout
+from zo_precond.optim.rows.probing.interface import RowLayout
 
 
 class PromptedTask(LabellingTask):

@@ -28,7 +28,7 @@ from zo_precond.finetune.scoring.scorer import Scorer
 from zo_precond.finetune.tasks.base import Batch, Task, Totals
 from zo_precond.finetune.text.examples import Example, Examples
 from zo_precond.noise import derive_key
-from zo_precond.optim.rows.watching.announcing import announce
+from zo_precond.optim.rows.probing.interface import announce
 
 logger = logging.getLogger(__name__)
 

@@ -1,6 +1,5 @@
 """The end of a run: its model, its summary and its report."""
 
-import re
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -140,15 +139,10 @@ def _curvature(job: Job, optimizer: ZOPrecondOptimizer) -> dict[str, Any]:
         for (name, p), trace in zip(trainable, optimizer.curvature(), strict=True)
     ]
     bands = [
-        band._asdict() | {"layers": [_layer_of(trainable[index][0]) for index in band.layers]}
+        band._asdict() | {"layers": [x.removeprefix("base_model.model.") for x in band.layers]}
         for band in optimizer.bands()
     ]
     return {"version": Curvature.VERSION, "tensors": tensors, "bands": bands}
-
-
-def _layer_of(parameter: str) -> str:
-    layer = re.sub(r"(\.lora_[AB]\.[^.]+|\.base_layer)?\.[^.]+$", "", parameter)
-    return layer.removeprefix("base_model.model.")
 
 
 def _write_results(

@@ -2,7 +2,7 @@
 
 from zo_precond.finetune.training.job import Job
 from zo_precond.optim.engine.weights import locate
-from zo_precond.optim.rows.watching.layers import find_layers
+from zo_precond.optim.rows.probing.layers import find_layers
 from zo_precond.settings.errors import UserError
 
 

@@ -70,6 +70,8 @@ class Sampler:
     def draw(self, step: int, places: Sequence[int], prompts: Sequence[Example]) -> list[Batch]:
         """`places` are those of this process's `prompts` in the step's whole batch."""
         replies, scores = self._write(step, places, prompts)
+        # Until the model has moved, a hold's slope is only rounding, which must not draw probes.
+        is_held = self._anchors and self.memory.variance
         scale, rows = self._scale(scores), []
         hold = self._settings.beta * self._settings.replies
         for place, group, own in zip(places, replies, scores, strict=True):
@@ -83,7 +85,7 @@ class Sampler:
                 (replace(group[0], continuations=[list(tokens)]), advantage, 0.0)
                 for tokens, advantage in advantages.items()
             ]
-            if self._anchors:
+            if is_held:
                 turn = step * self._train.batch_size + place
                 rows.append((self._anchors[turn % len(self._anchors)], 0.0, hold))
         rows = rows or [(replies[0][0], 0.0, 0.0)]  # A step needs a row, even to stand still.

@@ -30,7 +30,7 @@ def refuse_ambiguous(config: RunConfig) -> None:
     if config.states("version") or optimizer.probing or optimizer.name == "mezo":
         return
     scaled = {"optimizer.alpha": optimizer.alpha, "optimizer.N": optimizer.num_samples}
-    if keys := [key for key, value in scaled.items() if value not in (None, "auto")]:
+    if keys := [key for key, value in scaled.items() if value not in (None, "auto", 0)]:
         raise UserError(
             f"This config sets {' and '.join(keys)}, whose scale for probing rows differs from "
             "that for weights, and does not say which is meant. If it was written for weights, "

@@ -1,7 +1,9 @@
 """Where and in what type the machine does a piece of linear algebra quickly."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,49 +35,18 @@ def wide_type(values: Tensor) -> torch.dtype:
 
 def chunk_elements(device: torch.device) -> int:
     """The size of a temporary: a CPU wants it in its cache, and an accelerator few launches."""
-    return 1 << (18 if device.type == "cpu" else 22)
+    return 1 << (18 if device.type == "cpu" else 24)
 
 
-def on_host(
-    function: Callable[[Tensor], tuple[Tensor, Tensor]], given: Iterable[Tensor]
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """`function` of each small matrix, in float64 on the host, with one wait for many of them.
-
-    Each result is on its matrix's device, in float32 or wider.
-    """
-    waiting: list[Tensor] = []
-    for matrix in given:
-        waiting.append(matrix)
-        if sum(map(Tensor.numel, waiting)) > chunk_elements(matrix.device):
-            yield from _in_one_visit(function, waiting)
-            waiting = []
-    if waiting:
-        yield from _in_one_visit(function, waiting)
+def stacked_elements(device: torch.device) -> int:
+    """The size of a stack of many layers' tensors, for one call to work on."""
+    return 1 << (20 if device.type == "cpu" else 24)
 
 
-def _in_one_visit(
-    function: Callable[[Tensor], tuple[Tensor, Tensor]], matrices: Sequence[Tensor]
-) -> list[tuple[Tensor, Tensor]]:
-    device, results = matrices[0].device, []
-    for matrix in _parts(_joined(matrices, device).cpu(), matrices):
-        results += [result.to(wide_type(matrix)) for result in function(matrix.double())]
-    arrived = iter(_parts(_joined(results, results[0].device).to(device), results))
-    places = [(matrix.device, wide_type(matrix)) for matrix in matrices]
-    return [(next(arrived).to(*place), next(arrived).to(*place)) for place in places]
-
-
-def fetched(numbers: Sequence[Tensor]) -> list[float]:
-    """Scalars from any devices, with one wait."""
-    return _joined(numbers, numbers[0].device).tolist() if numbers else []
-
-
-def _joined(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
-    return torch.cat([tensor.flatten().to(device) for tensor in tensors])
-
-
-def _parts(joined: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    parts = joined.split([tensor.numel() for tensor in like])
-    return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
+def without_autocast(values: Tensor) -> AbstractContextManager[Any]:
+    """Entering the context takes as long as adding a probe's noise, so only where it matters."""
+    kind = values.device.type
+    return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
 
 
 def multiply_by_columns(

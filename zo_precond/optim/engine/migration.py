@@ -45,10 +45,12 @@ def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     return kept | {"version": 2, "loss_unit": 1.0, "parts": parts}
 
 
-def from_version_2(old: dict[str, Any]) -> dict[str, Any]:
-    """What an earlier step on rows had measured means nothing to today's, which measures anew."""
-    parts = {"rows": {}} if "rows" in old["parts"] else old["parts"]
-    return old | {"version": 3, "parts": parts}
+def from_earlier_rows(old: dict[str, Any]) -> dict[str, Any]:
+    """Versions 2 and 3 had other steps on rows. What those measured is measured anew."""
+    parts = old["parts"]
+    if "rows" in parts:  # The search over noise is as it was in version 3.
+        parts = {"rows": {}, "search": parts.get("search", {}) if old["version"] == 3 else {}}
+    return old | {"version": 4, "parts": parts}
 
 
 def _preconditioner(old: dict[str, Any]) -> dict[str, Any]:

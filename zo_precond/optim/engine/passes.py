@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import Module
+from torch.nn.modules.module import register_module_forward_pre_hook as _observe_all
 
 from zo_precond.optim.engine.buffers import Buffers
 from zo_precond.optim.engine.closures import as_losses, eager
@@ -127,8 +129,8 @@ class Passes:
             with ExitStack() as stack:
                 stack.enter_context(torch.no_grad())
                 stack.enter_context(eager())
-                hook = torch.nn.modules.module.register_module_forward_pre_hook(self.observer)
-                stack.callback(hook.remove)
+                self._hook = _observe_all(self.observer)
+                stack.callback(lambda: self._hook.remove())
                 yield
         except NonFiniteLoss:
             self._leave(self._after_first[0] if self._after_first else self._streams)
@@ -138,6 +140,20 @@ class Passes:
             raise
         self._leave(*(self._after_first or (self._streams,)))
         self.observer.buffers.warn_of_unsaved_changes()
+
+    @contextmanager
+    def unobserved(self, model: Module) -> Iterator[None]:
+        """In here a compiled `model` runs its graph, which any hook would break."""
+        on_call, self.observer.on_call = self.observer.on_call, None
+        for module in model.modules():
+            self.observer(module, ())
+        self.observer.on_call = on_call
+        self._hook.remove()
+        try:
+            with torch.compiler.set_stance("default"):
+                yield
+        finally:
+            self._hook = _observe_all(self.observer)
 
     def _leave(self, streams: RandomStreams, buffers: Buffers | None = None) -> None:
         with uninterrupted(), torch.no_grad():

@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from zo_precond.noise import STREAM_VERSION
-from zo_precond.optim.engine.migration import from_version_1, from_version_2
+from zo_precond.optim.engine.migration import from_earlier_rows, from_version_1
 
-STATE_VERSION = 3
+STATE_VERSION = 4
 
 
 @dataclass
@@ -44,8 +44,8 @@ class State:
             )
         if stored["version"] == 1:
             stored = from_version_1(stored)
-        if stored["version"] == 2:
-            stored = from_version_2(stored)
+        if stored["version"] in (2, 3):
+            stored = from_earlier_rows(stored)
         return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
 
     def check_fits(self, parameters: Sequence[Tensor]) -> None:

@@ -25,7 +25,8 @@ class Purpose(IntEnum):
     UPDATE_ROUNDING = 1
     PROBE_ROUNDING = 2
     CURVATURE = 3
-    SKETCH = 4
+    TOKENS = 4
+    FACTORS = 5
 
 
 @dataclass(frozen=True)

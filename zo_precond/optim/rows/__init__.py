@@ -1,1 +1,1 @@
-"""The step on rows. `step.py` has its five stages, in order."""
+"""The step on rows. `step.py` has its stages, in order."""

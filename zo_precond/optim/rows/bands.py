@@ -1,97 +1,106 @@
-"""Algorithms 1 and 2 weigh the bands of layers, for each source of δ.
+"""The paper's estimator sets σ, by the Hessian's diagonal over eight bands of layers.
 
-The coordinates are the lengths of a source's move in a band. Each loss gets Gaussian lengths of its
-own, so its second difference is one query uᵀHu, and its first difference shows the slopes.
+A query gives a probe Gaussian lengths u for the bands, so that Proposition 1 makes it one uᵀHu.
+A layer is probed by σ·z and moves by σ·D, so the step is preconditioned by that diagonal's inverse.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from zo_precond.estimation.diagonal import Algorithm1, algorithm_2
-from zo_precond.estimation.finite_difference import second_difference
-from zo_precond.noise.reference import gaussians
-from zo_precond.optim.engine.passes import Losses
-from zo_precond.optim.rows.move import Move
+from zo_precond.estimation.diagonal import Algorithm1, DiagonalEstimate, algorithm_2
 
-BANDS = 4
-QUERIES = 128
+DEPTHS = 4
+BANDS = 2 * DEPTHS
+ESTIMATES = 2
+QUERIES = 3000
+MEDIAN_OF = 5
+# A query is this many probes long, so that its second difference shows past rounding.
+QUERY_SIZE = 4.0
+# The share of the mean curvature that is added to each band's.
+FLOOR = 0.1
+# The most passes that a step spends on one estimate's queries. The default N keeps within them.
+QUERY_PASSES = 10
 
 
 class Band(NamedTuple):
-    """What the estimator has found for one source of δ in some neighbouring layers.
+    """What the estimator has found for some layers of like depth and kind.
 
-    `layers` has the index of each layer's first trained parameter. Slopes and curvatures compare
-    within one estimate. The band's move is multiplied by `weight`.
+    Attributes:
+        layers: Their names in the model.
+        curvature: The band's entry in the Hessian's diagonal, under the noise that it started with.
+        error: That entry's standard error.
+        weight: The factor on that noise now. The layers' moves go as its square.
     """
 
-    source: str
-    layers: list[int]
-    slope: float
+    layers: list[str]
     curvature: float
+    error: float
     weight: float
+
+
+def bands_of(blocks: Mapping[int, Hashable]) -> dict[int, int]:
+    """Each layer's band, from its block. A block's last layer, the MLP's, has bands of its own."""
+    last = {block: layer for layer, block in blocks.items()}
+    depths = {block: DEPTHS * number // len(last) for number, block in enumerate(last)}
+    return {layer: 2 * depths[block] + (last[block] == layer) for layer, block in blocks.items()}
 
 
 @dataclass
 class Bands:
-    found: list[list[Any]] = field(default_factory=list)
-    """Each `Band` as a plain list."""
-    coordinates: list[list[Any]] = field(default_factory=list)
-    """The source and the layers of each coordinate in `queries`."""
+    weights: list[float] = field(default_factory=lambda: [1.0] * BANDS)
+    found: dict[int, list[float]] = field(default_factory=dict)
+    """Each band's last curvature and error."""
+    estimates: int = 0
     queries: Tensor | None = None
-    """In each line: a loss's lengths u, its fall, and uᵀHu."""
-    is_wanted: bool = True
+    """Those towards the next estimate. A line has u, and then uᵀHu."""
 
-    def weights(self) -> dict[tuple[str, int], float]:
-        bands = [Band(*fields) for fields in self.found]
-        return {(band.source, key): band.weight for band in bands for key in band.layers}
+    def rounds_for(self, wanted: int, per_round: int, cost: float) -> int:
+        """The rounds of queries to make now, if one side of a round takes `cost` passes."""
+        missing = wanted - (0 if self.queries is None else len(self.queries))
+        return max(1, min(math.ceil(missing / per_round), int(QUERY_PASSES / (2 * cost))))
 
-    def query(self, move: Move, lengths: Mapping[str, float], clean: Losses, key: int) -> None:
-        """Two passes. A source's `lengths` are those at which the oracle sees its whole move."""
-        coordinates: list[list[Any]] = [
-            [name, part.tolist()]
-            for name in lengths
-            if len(layers := [layer for layer in move.p if layer in move.tables[name]]) > 1
-            for part in torch.tensor(layers, device="cpu").tensor_split(min(BANDS, len(layers)))
-        ]
-        if not coordinates:
-            self.is_wanted = False
-            return
-        u = gaussians(key, len(clean), len(coordinates), torch.device("cpu")).double()
-        # The bands' moves have random signs here, so they must be longer to show as much.
-        sizes = u.new_tensor([lengths[name] for name, _ in coordinates]) * BANDS**0.5
-        columns = {(name, k): n for n, (name, layers) in enumerate(coordinates) for k in layers}
-        ahead, behind = move.either_side_by_loss(u * sizes, columns)
-        differences = (behind - ahead) / 2, second_difference(ahead, behind, clean)
-        new = torch.stack([torch.from_numpy(values) for values in differences], 1)
-        new = torch.cat([u, new / (new[:, 0].abs().mean() or 1.0)], 1)  # Batches count alike.
-        known = [] if self.queries is None or coordinates != self.coordinates else [self.queries]
-        self.coordinates, self.queries = coordinates, torch.cat([*(q.cpu() for q in known), new])
+    def take(self, queries: Tensor, wanted: int, repeats: int, used: list[int]) -> bool:
+        """Weigh the `used` bands anew if there are `wanted` queries, or any. Returns whether so."""
+        self.queries = queries if self.queries is None else torch.cat([self.queries.cpu(), queries])
+        count = max(2 * MEDIAN_OF * repeats, wanted or min(len(self.queries), QUERIES * repeats))
+        if len(self.queries) < count:
+            return False
+        chosen = self.queries[torch.arange(count, device="cpu") * len(self.queries) // count]
+        self.queries, self.estimates = None, self.estimates + 1
+        u, forms = chosen[:, used], chosen[:, -1]
+        estimate = diagonal_of(u, forms, MEDIAN_OF * repeats)
+        factors = balancing(shrunk(estimate, float(forms.mean())))
+        self.weights, self.found = list(self.weights), {}
+        table = torch.stack([estimate.diagonal, estimate.standard_error, factors], 1).tolist()
+        for band, (*figures, factor) in zip(used, table, strict=True):
+            self.found[band] = [figure / self.weights[band] ** 2 for figure in figures]
+            self.weights[band] *= factor
+        return True
 
-    def estimate(self, count: int | None, repeats: int) -> None:
-        """Once there are enough queries, move each band by its slope over its curvature."""
-        wanted = repeats * max(2, count or QUERIES)
-        if self.queries is None or len(self.queries) < wanted:
-            return
-        queries, self.queries, self.is_wanted = self.queries[: count and wanted], None, False
-        runs = [Algorithm1(len(self.coordinates), with_error=True) for _ in range(repeats)]
-        for run, part in zip(runs, queries.tensor_split(repeats), strict=True):
-            run.add(part[:, :-2].clone(), part[:, -1])
-        estimate = algorithm_2(runs, "centered")
-        terms = queries[:, :-2] * queries[:, -2:-1]
-        # With their standard errors added, figures that are all noise give even weights.
-        slopes = terms.mean(0).clamp(min=0).hypot(terms.std(0) / len(terms) ** 0.5)
-        curvatures = estimate.diagonal.hypot(estimate.standard_error)
-        sources = dict.fromkeys(name for name, _ in self.coordinates)
-        self.found = [fields for fields in self.found if fields[0] not in sources]
-        for source in sources:
-            own = [n for n, (name, _) in enumerate(self.coordinates) if name == source]
-            weights = slopes[own] / (curvatures[own] + curvatures[own].median())
-            weights = (weights / weights.mean()).nan_to_num(1.0)
-            self.found += [
-                [*self.coordinates[n], float(slopes[n]), float(curvatures[n]), weight]
-                for n, weight in zip(own, weights.tolist(), strict=True)
-            ]
+
+def diagonal_of(u: Tensor, forms: Tensor, parts: int) -> DiagonalEstimate:
+    """Algorithm 2 over runs of Algorithm 1, each of which gets queries of all rows."""
+    runs = [Algorithm1(u.shape[1], with_error=True) for _ in range(parts)]
+    for number, run in enumerate(runs):
+        run.add(u[number::parts].clone(), forms[number::parts])
+    return algorithm_2(runs, "centered")
+
+
+def shrunk(estimate: DiagonalEstimate, trace: float) -> Tensor:
+    """Towards equal bands, by the share of its spread that its errors explain (James and Stein)."""
+    mean, noise = trace / len(estimate.diagonal), estimate.standard_error.square().mean()
+    deviations = estimate.diagonal - estimate.diagonal.mean()
+    # Errors from few queries are rough too, but no true spread is much larger than the mean.
+    spread = (deviations.square().mean() - noise).clamp(0, mean**2)
+    return (mean + (spread / (spread + noise)).nan_to_num(0.0) * deviations).relu()
+
+
+def balancing(diagonal: Tensor) -> Tensor:
+    """The factors on σ that even the curvatures out, and keep their sum."""
+    factors = (diagonal + FLOOR * diagonal.mean()).rsqrt()
+    return (factors * (diagonal.sum() / (factors**2 @ diagonal)).sqrt()).nan_to_num(1.0, 1.0)

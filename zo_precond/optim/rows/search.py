@@ -11,6 +11,8 @@ import numpy as np
 
 from zo_precond.optim.engine.passes import Losses
 
+# The steps in which a loss may turn out to change in jumps.
+EARLY_STEPS = 3
 # Shorter probes still change a long text, but by chance and not towards any reward.
 SIZE = 3.0
 LEAST_CHANGED = 1 / 64

@@ -1,57 +1,41 @@
-"""One step on rows: collect x → find δ → precondition x → measure the length → move.
+"""One step on rows.
 
-A linear layer's gradient is δ·xᵀ, for its input x and the loss's gradient δ at its output.
+A linear layer's gradient is δ·xᵀ, for its input x and the loss's gradient δ at its output. One D
+for each token stands in for the δ of all the layers that write into the residual stream.
 """
 
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from zo_precond.optim.engine.errors import RowProbingError
-from zo_precond.optim.engine.passes import Passes
+from zo_precond.optim.engine.hardware import without_autocast
+from zo_precond.optim.engine.passes import NonFiniteLoss, Passes
 from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Purpose, StepSettings
-from zo_precond.optim.rows import preconditioner
-from zo_precond.optim.rows.bands import Band, Bands
-from zo_precond.optim.rows.collection import Batch, collect
-from zo_precond.optim.rows.focus import Focus
-from zo_precond.optim.rows.guide import Guide, Head
-from zo_precond.optim.rows.length import EARLY_STEPS, REACH, TRIES, Length, Oracle
-from zo_precond.optim.rows.move import Lengths, Move
-from zo_precond.optim.rows.passes import RowPasses
-from zo_precond.optim.rows.preconditioner import Moments
-from zo_precond.optim.rows.probes import PROBES, ValueProbes
-from zo_precond.optim.rows.search import Search, has_jumps
-from zo_precond.optim.rows.sources import Estimate, Source
+from zo_precond.optim.rows.bands import QUERIES
+from zo_precond.optim.rows.estimate import no_lesson
+from zo_precond.optim.rows.length import share_of_length
+from zo_precond.optim.rows.memory import Memory
+from zo_precond.optim.rows.move import Move, Part, balance, total
+from zo_precond.optim.rows.preconditioner import DAMPING
+from zo_precond.optim.rows.probing.batch import Batch, look
+from zo_precond.optim.rows.probing.passes import RowPasses
+from zo_precond.optim.rows.probing.trials import MoveTrials
+from zo_precond.optim.rows.search import EARLY_STEPS, has_jumps
 from zo_precond.optim.rows.update import RowUpdate
-from zo_precond.optim.rows.watching.survey import RowMemory
-
-# Focused probes are noisy, and directions that inputs share average that out: damp them less.
-FOCUS_DAMPING = 50.0
-# Probes by value fit their own noise, which the oracle takes for a fall of the loss.
-VALUE_SHARE = 0.5
-# Probes rest while their gain is below this share of the others', for each pass squared.
-WORTH_A_PASS = 0.25
-_PROBING = (Focus.name, ValueProbes.name)
+from zo_precond.optim.rows.visits import Probes, Queries
 
 
 class RowStep:
-    """The parts that remember something, as the last step left them.
-
-    Args:
-        options: The optimizer's arguments.
-    """
+    """`options` are the optimizer's arguments."""
 
     def __init__(self, options: Mapping[str, Any], state: State) -> None:
-        self._options, self._state = options, state
-        self._memory = RowMemory(**state.recall("rows"))
-        self._moments = Moments(**state.recall("moments"))
-        self._length = Length(**state.recall("length"))
-        self._bands = Bands(**state.recall("bands"))
-        self._search = Search(**state.recall("search"))
+        self.memory = Memory(options, state)
 
     def take(
         self,
@@ -60,210 +44,114 @@ class RowStep:
         measuring: Callable[[], AbstractContextManager[None]],
     ) -> tuple[float, RowUpdate]:
         """The loss, and the change to make. Passes under `measuring` count as curvature's."""
-        rows = self._rows = self._begin(passes, settings)
-        batch = collect(rows, self._may_differentiate, self._focus)
-        self._memory, passes.has_gradient = rows.memory, rows.memory.differentiates
-        self._memory.passes = 1 + batch.is_repeat
-        probes = self._value_probes(batch)
-        if probes and self._is_discrete(probes):
-            move, lengths = self._searched(batch, probes)
+        memory = self.memory
+        rows = RowPasses(passes, settings, memory.rows, memory.options, memory.usual.cost_of_noise)
+        # A clean pass gives the head's error, by which tokens are kept. Their probes give D and x.
+        batch, probes = look(rows, partial(Probes, rows, memory))
+        length: Tensor | float = 1.0
+        if self._is_search(batch):
+            move = self._searched(rows, batch, probes)
         else:
-            estimates = {source.name: source.find() for source in self._sources(batch, probes)}
-            damping = FOCUS_DAMPING if Focus.name in estimates else preconditioner.DAMPING
-            move = self._move(batch, estimates, damping)
+            # At the start, the paper's estimator sets σ, under which the batch is probed again.
             with measuring():
-                lengths = self._measured(batch, move)
-        self._length.backoff **= 0.9
-        with self._without_autocast():
-            update = RowUpdate(settings, batch.layers, move, lengths, self._moments)
-        self._state.remember(rows=self._memory, moments=self._moments, length=self._length)
-        self._state.remember(bands=self._bands, search=self._search)
-        return float(batch.clean.mean()), update
+                is_weighed = self._weigh_bands(rows, batch)
+            if is_weighed:
+                batch, probes = look(rows, partial(Probes, rows, memory))
+            self._teach_jacobian(rows, batch, probes)
+            # x is divided by its second moments, and the move's length is measured.
+            body = batch.body(probes.deltas, probes.falls)
+            move = Move(self._preconditioned(rows, batch, body, DAMPING), probes.sizes)
+            with measuring():
+                length = self._length(rows, batch, move)
+        with without_autocast(passes.weights[0].values):
+            update = RowUpdate(settings, rows.hooks.layers, move, length, memory.moments)
+        if not update.is_finite():
+            raise NonFiniteLoss
+        loss, passes.has_gradient = float(batch.clean.mean()), memory.rows.differentiates
+        memory.usual.note(loss if batch.in_nats else 0.0)
+        memory.length.backoff **= 0.9
+        memory.keep()
+        return loss, update
 
     def most_passes(self) -> int:
-        memory, length, count = self._memory, self._length, self._options["directions"] or PROBES
-        if not memory.layers:  # The survey, a pass and its repeat, and the check of independence.
-            return 4 + count if self._options["discrete"] else 4 + 2 * count + 4 * TRIES + 6
-        passes = memory.passes * (1 + (memory.probing_passes if self._probes_now else 0))
-        if self._search.steps:
-            return passes
-        sources = len(length.newton.keys() - _PROBING) + (memory.probing_passes > 0)
-        is_known = sources == 1 and any(length.newton.values())
-        lines = TRIES * max(1, sources) * (length.is_review and not is_known)
-        return passes + 2 * (lines + (length.is_due or length.is_review) + self._queries_now)
+        return self.memory.most_passes()
 
     def trained(self) -> set[int]:
-        return {index for known in self._memory.known().values() for index in known.tensors}
-
-    def bands(self) -> list[Band]:
-        return [Band(*fields) for fields in self._bands.found]
+        return {index for known in self.memory.rows.known().values() for index in known.tensors}
 
     def back_off(self) -> None:
         """After a probe that gave no finite loss."""
-        self._length.backoff /= 4
-        self._state.remember(length=self._length)
+        self.memory.length.backoff /= 4
+        self.memory.keep()
 
-    def _begin(self, passes: Passes, settings: StepSettings) -> RowPasses:
-        if self._options["preconditioner"] == "element":
-            raise RowProbingError(
-                'preconditioner="element" probes weights, so the closure must return one number. '
-                'To probe rows, leave it at "auto".'
-            )
-        if self._options["guided"] and torch.is_inference_mode_enabled():
-            raise RowProbingError(
-                "guided=True needs autograd: use no_grad(), not inference_mode()."
-            )
-        return RowPasses(passes, settings, self._memory, bool(self._options["guided"]))
+    def _weigh_bands(self, rows: RowPasses, batch: Batch) -> bool:
+        """Make the queries that are due. Returns whether they have changed σ."""
+        memory, bands, repeats = self.memory, self.memory.bands, self.memory.options["repeats"]
+        wanted, before = (memory.options["num_samples"] or 0) * repeats, bands.estimates
+        while memory.estimates_left and batch.probes:
+            rounds = bands.rounds_for(wanted or QUERIES * repeats, batch.probes, batch.cost)
+            queries = look(rows, partial(Queries, rows, memory, rounds))[1].of_job()
+            if not bands.take(queries, wanted, repeats, memory.used_bands):
+                break
+            memory.start_anew()
+        return bands.estimates > before
 
-    # Stage 2: the sources of δ.
+    def _teach_jacobian(self, rows: RowPasses, batch: Batch, probes: Probes) -> None:
+        if rows.memory.guides and batch.probes:
+            self.memory.jacobian.start(sum(probes.sizes.values()), batch.errors)
+            lesson = probes.lesson or no_lesson(batch.errors)
+            self.memory.jacobian.learn(*rows.exchange.sum_over_rows(lesson))
 
-    @property
-    def _may_differentiate(self) -> bool:
-        is_refused = self._options["guided"] is False or self._options["discrete"]
-        return not (is_refused or torch.is_inference_mode_enabled())
+    def _preconditioned(
+        self, rows: RowPasses, batch: Batch, body: Part | None, damping: float
+    ) -> list[Part]:
+        memory, heads = self.memory, batch.heads()
+        parts = [body, *heads] if body else heads
+        for part in () if batch.in_nats or memory.is_search else parts:
+            memory.usual.tame(part)
+        if body:
+            balance(body, heads)
+        memory.moments.advance()
+        damped = None if memory.options["preconditioner"] == "none" else damping
+        for part in parts:
+            with without_autocast(part.deltas):
+                key = rows.settings.key(Purpose.FACTORS)
+                part.inputs, calm = memory.moments.precondition(part.inputs, damped, key)
+            part.calm = part.calm * calm.to(part.calm)
+        return parts
 
-    @property
-    def _probes_now(self) -> bool:
-        return not self._memory.rests or self._length.is_review
+    def _length(self, rows: RowPasses, batch: Batch, move: Move) -> Tensor | float:
+        """For each unit of `lr`."""
+        length, lr = self.memory.length, max(rows.settings.rates)
+        if not move.parts or not lr:
+            return 0.0
+        expected = total([part.falls for part in move.parts]) / len(batch.clean)
+        if length.passes:
+            if not math.isfinite(known := float(expected)):
+                raise NonFiniteLoss
+            if not known:
+                return 0.0
+            length.measure(MoveTrials(rows, batch, move), known, batch.in_nats)
+        share = share_of_length(lr, rows.settings.step)
+        return length.of(batch.clean, expected, batch.in_nats) * (share / lr)
 
-    def _alpha(self) -> float:
-        """The layers' noise adds up in the residual stream, and must stay above its rounding."""
-        if self._options["alpha"] != "auto":
-            return self._options["alpha"] * self._length.backoff
-        alpha = min(0.1, 0.3 / math.sqrt(len(self._rows.known))) * self._length.backoff
-        return max(alpha, 2 * self._rows.memory.precision)
+    # Losses that change in jumps have no slope, so a search finds D and its length.
 
-    def _focus(self) -> Focus | None:
-        memory = self._rows.memory
-        if not (memory.guides and memory.copies_work and self._probes_now):
-            return None
-        return Focus(self._rows, self._alpha(), self._options["directions"] or 1)
-
-    def _value_probes(self, batch: Batch) -> ValueProbes | None:
-        rows, known = self._rows, self._rows.known
-        body = {
-            k: (batch.layers[k], x.squares) for k, x in batch.inputs.items() if not known[k].is_head
-        }
-        if batch.is_focused or not (body and batch.can_probe and self._probes_now):
-            return None
-        count, alpha = self._options["directions"] or PROBES, self._alpha()
-        is_search = bool(self._options["discrete"] or self._search.steps)
-        if is_search and self._options["alpha"] == "auto":
-            alpha = self._search.alpha(len(body)) * self._length.backoff
-        probes = ValueProbes(rows, body, alpha, count)
-        if not (self._length.steps or self._search.steps or rows.memory.guides):
-            probes.check_independence(batch.losses, batch.first_half())
-        if is_search:
-            self._search.generates |= batch.decodes
-            probes.scale_layers(self._search.depth_factors(len(body)))
-        self._memory.probing_passes = count
-        return probes
-
-    def _sources(self, batch: Batch, probes: ValueProbes | None) -> list[Source]:
-        known = self._rows.known
-        sources: list[Source] = [probes] if probes else []
-        if batch.focus and batch.is_focused and batch.error is not None:
-            sources.append(batch.focus)
-            self._memory.probing_passes = self._options["directions"] or 1
-        if batch.error is not None:
-            body = [key for key in batch.inputs if not known[key].is_head]
-            sources.append(Guide(batch.error, body, known))
-        return [*sources, Head(batch.head_errors, known)] if batch.head_errors else sources
-
-    # Stage 3.
-
-    def _move(self, batch: Batch, estimates: Mapping[str, Estimate], damping: float) -> Move:
-        found = self._moments.precondition(batch.inputs, damping)
-        if self._options["preconditioner"] == "none":
-            found = (preconditioner.normalised(k, x.vectors, x) for k, x in batch.inputs.items())
-        with self._without_autocast():
-            return Move(self._rows, batch, estimates, found)
-
-    def _without_autocast(self) -> AbstractContextManager[Any]:
-        return torch.autocast(self._rows.passes.weights[0].values.device.type, enabled=False)
-
-    # Stage 4.
-
-    def _measured(self, batch: Batch, move: Move) -> Lengths:
-        """Each source's length, for each unit of `lr`."""
-        length, lr = self._length, max(self._rows.settings.rates)
-        if not move.expected or not lr:
-            return {}
-        move.weights = self._bands.weights()
-        oracle = Oracle(
-            move.either_side, batch.clean, length.scale(batch.clean), self._memory.precision
-        )
-        is_review = length.is_review or not move.expected.keys() <= length.newton.keys()
-        wants_queries = self._queries_now
-        if is_review:
-            self._review(oracle, move)
-        discord = move.discords.get(Guide.name, max(move.discords.values())) ** 2
-        trust = {Guide.name: discord} if length.newton.keys() & _PROBING else {}
-        lengths = {
-            k: length.newton[k] * trust.get(k, 1.0) for k in move.expected if length.newton[k]
-        }
-        expected = sum(move.expected[name] * value for name, value in lengths.items())
-        factor, is_due = 1.0, length.is_due or is_review
-        length.steps += 1
-        if not expected:
-            return {}
-        reach = length.backoff * oracle.distance(length.foreseen(expected, oracle.scale))
-        if is_due:
-            factor = length.observe(oracle.line(lengths, reach), expected)
-        if factor and wants_queries and batch.has_queries:
-            self._weigh_bands(batch, move, {k: reach * factor * v for k, v in lengths.items()})
-        share = length.share(lr, length.truth * factor * expected / oracle.scale, discord)
-        share *= VALUE_SHARE if batch.error is None and ValueProbes.name in lengths else 1.0
-        share *= factor / lr
-        return {k: share * (1 - discord * move.doubts[k]) * v for k, v in lengths.items()}
-
-    def _review(self, oracle: Oracle, move: Move) -> None:
-        """Measure each source alone, and let probes rest that do not earn their passes."""
-        length = self._length
-        if len(move.expected) == 1 and all(map(length.newton.get, move.expected)):
-            return
-        lines = {}
-        for name, expected in move.expected.items():
-            newton = length.newton.get(name) or REACH * oracle.scale / expected
-            reach = oracle.distance(length.foreseen(newton * expected, oracle.scale))
-            lines[name] = oracle.search(name, length.backoff * reach * newton)
-        others = sum(line.gain for name, line in lines.items() if name not in _PROBING)
-        for name in lines.keys() & _PROBING:
-            is_idle = lines[name].gain < WORTH_A_PASS * self._memory.probing_passes**2 * others
-            self._memory.rests = is_idle and self._memory.guides and not self._options["directions"]
-            lines[name] = lines[name]._replace(slope=0.0) if self._memory.rests else lines[name]
-        length.weigh(lines)
-
-    @property
-    def _queries_now(self) -> bool:
-        """The bands are weighed at the start, and after every review but the next."""
-        length = self._length
-        is_wanted = self._bands.is_wanted or (length.is_review and length.steps > 8)
-        return is_wanted and self._options["preconditioner"] != "none"
-
-    def _weigh_bands(self, batch: Batch, move: Move, lengths: Lengths) -> None:
-        bands, key = self._bands, self._rows.settings.key(Purpose.CURVATURE)
-        bands.is_wanted = True
-        bands.query(move, {k: v for k, v in lengths.items() if k != Head.name}, batch.clean, key)
-        bands.estimate(self._options["num_samples"], self._options["repeats"])
-        self._length.is_stale = not bands.is_wanted and bool(bands.found)
-
-    # Losses that change in jumps have no slope, so a search stands in for stages 2 and 4.
-
-    def _is_discrete(self, probes: ValueProbes) -> bool:
-        if self._options["discrete"] is not None or self._memory.differentiates:
-            return bool(self._options["discrete"])
+    def _is_search(self, batch: Batch) -> bool:
+        memory = self.memory
+        if not batch.values or memory.rows.differentiates or memory.options["discrete"] is False:
+            return False
         # Only the first steps decide: a smooth loss also ties, once it has reached its floor.
-        is_early = self._length.steps < EARLY_STEPS
-        return self._search.steps > 0 or (is_early and has_jumps(probes.losses()))
+        is_early = memory.moments.steps < EARLY_STEPS
+        return memory.is_search or (is_early and has_jumps(batch.values.losses))
 
-    def _searched(self, batch: Batch, probes: ValueProbes) -> tuple[Move, Lengths]:
-        self._search.generates |= batch.decodes
-        tables = probes.tables(-self._search.weights(probes.losses()))
+    def _searched(self, rows: RowPasses, batch: Batch, probes: Probes) -> Move:
+        search, site = self.memory.search, batch.values
+        assert site is not None
+        search.generates |= batch.decodes
+        weights = site.uploaded(-search.weights(site.losses))[..., None] * probes.alpha
+        deltas = (weights * torch.stack([site.signs(key)[:, 0] for key in probes.keys])).sum(0)
         # A whole text's reward is mostly chance, which only a move that rows share averages out.
-        damping = math.inf if self._search.generates else preconditioner.DAMPING
-        move = self._move(batch, {probes.name: Estimate(tables, 1.0)}, damping)
-        move.weights = {
-            (probes.name, k): v / self._rows.known[k].size for k, v in probes.sizes.items()
-        }
-        return move, dict.fromkeys(move.expected, 1.0)
+        damping = math.inf if search.generates else DAMPING
+        body = batch.body([deltas], probes.falls)
+        return Move(self._preconditioned(rows, batch, body, damping), probes.sizes)

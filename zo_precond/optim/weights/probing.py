@@ -20,8 +20,7 @@ from zo_precond.optim.engine.shards import is_sharded
 from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Purpose, Scale, StepSettings, Update
 from zo_precond.optim.engine.weights import Weight, magnitudes
-from zo_precond.optim.rows.watching.announcing import listening
-from zo_precond.optim.rows.watching.layout import Assignment
+from zo_precond.optim.rows.probing.interface import Listener, listening
 from zo_precond.optim.weights.addresses import AddressMap
 from zo_precond.optim.weights.directions import NOWHERE, Direction, Probing
 from zo_precond.optim.weights.interception import Interception, ReadWatcher
@@ -172,10 +171,10 @@ class WeightProbing(Probing):
         with ExitStack() as stack:
             for watcher in watchers:
                 stack.enter_context(watcher)
-            stack.enter_context(listening(assignment := Assignment(None)))
+            stack.enter_context(listening(listener := Listener()))
             loss = self.passes.call(is_first=is_first)
         # A vector of one loss is one number, unless `row_losses` or another process knows better.
-        by_row = loss.numel() != 1 or (loss.dim() > 0 and assignment.announced == 1)
+        by_row = loss.numel() != 1 or (loss.dim() > 0 and listener.announced == 1)
         if self.passes.exchange.anywhere(by_row) if decides and loss.dim() else by_row:
             raise OtherProbing(str(not_a_loss(loss)))
         self.passes.unused.difference_update(*(watcher.seen for watcher in watchers))

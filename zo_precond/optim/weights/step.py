@@ -28,6 +28,7 @@ class WeightStep:
 
     def __init__(self, options: Mapping[str, Any], state: State, weights: Sequence[Weight]) -> None:
         self._state, self._directions = state, options["directions"] or DIRECTIONS
+        self._samples = options["num_samples"]
         self._method = recall_method(options, self._directions, weights, state)
 
     def take(
@@ -39,6 +40,10 @@ class WeightStep:
         """The loss, and the change to make. Passes under `measuring` count as curvature's."""
         probing = WeightProbing(passes, settings, self._state)
         centre = probing.at()
+        if self._samples == 0:  # Only now is it known that the closure returns one number.
+            raise ValueError(
+                'num_samples=0 is for probing rows. For weights, use preconditioner="none".'
+            )
         statistics, preconditioner, probe_size, step_size = self._method
         context = Context(probing, statistics, probe_size)
         if not preconditioner.scales:

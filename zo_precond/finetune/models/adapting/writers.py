@@ -9,9 +9,10 @@ from typing import Any
 import torch
 
 from zo_precond.finetune.models.widening import widened
-from zo_precond.optim.rows.watching.layers import (
+from zo_precond.optim.rows.probing.layers import (
     CallRecord,
     Layer,
+    above_lowest_quarter,
     final_writers,
     find_layers,
     is_call_of,
@@ -50,7 +51,7 @@ def _writers(model: Any) -> list[Layer]:
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as failure:
             logger.info("LoRA goes on the usual layers, as a trial pass failed: %s", failure)
             return []
-    return [calls.layer for calls in final_writers(list(record.called.values()))]
+    return [calls.layer for calls in above_lowest_quarter(final_writers([*record.called.values()]))]
 
 
 def _some_tokens(model: Any) -> dict[str, torch.Tensor]:

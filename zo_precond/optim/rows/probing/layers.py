@@ -1,0 +1,221 @@
+"""A model's linear layers, and which of them are worth probing."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor, nn
+
+from zo_precond.optim.engine.shards import reshard
+from zo_precond.optim.engine.weights import Weight
+
+_Place = tuple[str, int, tuple[nn.Module, ...], int]
+
+
+@dataclass
+class Layer:
+    """y = W·x + b. `weight` and `bias` are None where they are frozen.
+
+    A LoRA adapter and the layer under it are one layer, whose W is `scaling`·`weight`·`down`.
+    """
+
+    module: nn.Module
+    name: str
+    parent: int
+    stack: tuple[nn.Module, ...]
+    """The outermost repeated blocks that hold it, such as a decoder's layers, if any do."""
+    depth: int
+    """The number of its own block among those."""
+    weight: Weight | None
+    bias: Weight | None
+    inputs: int
+    outputs: int
+    stores_transposed: bool
+    """Whether W is stored as [inputs, outputs], as in GPT-2's `Conv1D`."""
+    down: Weight | None = None
+    scaling: float = 1.0
+
+    @property
+    def block(self) -> nn.Module | None:
+        return self.stack[self.depth] if self.stack else None
+
+    @property
+    def tensors(self) -> list[int]:
+        """The indices of what is trained in it, among the optimizer's parameters."""
+        return [part.index for part in (self.weight, self.bias, self.down) if part is not None]
+
+    @property
+    def key(self) -> int:
+        """What the layer is known by from step to step, or −1 if it is frozen."""
+        return min(self.tensors, default=-1)
+
+    @property
+    def is_trained(self) -> bool:
+        return self.key >= 0
+
+
+@dataclass
+class Calls:
+    """What one pass showed of a layer."""
+
+    layer: Layer
+    shapes: list[tuple[int, int]] = field(default_factory=list)
+    """The sequences and the positions of each call."""
+    shares_input: bool = False
+    """Whether the layer before it read the same tensor, as attention's key and value do."""
+    last: int = 0
+    """The place of its last call among those of all layers."""
+    log_sum: Any = 0.0
+    """Of the magnitudes of its outputs, with their `count`."""
+    count: Any = 0.0
+
+
+def find_layers(root: nn.Module, trained: Mapping[int, Weight]) -> list[Layer]:
+    """The linear layers in `root`. `trained` has the optimizer's weights by their parameters' ids.
+
+    A language-modelling head is left out: its last layer is as wide as the vocabulary, and is often
+    the embedding itself.
+    """
+    modules = list(root.modules())
+    for module in modules:
+        reshard(module)
+    layers = list(_layers_in(root, trained, ("", 0, (), 0)))
+    in_head = _language_head(modules, layers)
+    return [layer for layer in layers if id(layer.module) not in in_head]
+
+
+def _layers_in(module: Any, trained: Mapping[int, Weight], place: _Place) -> Iterator[Layer]:
+    name, parent, stack, depth = place
+    is_block = bool(stack) and stack[depth] is module  # A list of bare layers has no blocks.
+    if layer := _as_layer(module, trained, (name, parent, (), 0) if is_block else place):
+        yield layer
+        return
+    children = tuple(module.children())
+    starts_stack = not stack and _is_stack(module, children)
+    for number, (own, child) in enumerate(module.named_children()):
+        stack, depth = (children, number) if starts_stack else (stack, depth)
+        place = f"{name}.{own}".lstrip("."), id(module), stack, depth
+        yield from _layers_in(child, trained, place)
+
+
+def _is_stack(module: nn.Module, children: Sequence[nn.Module]) -> bool:
+    if isinstance(module, nn.Sequential):
+        return len(children) > 1 and len(set(map(type, children))) == 1
+    return isinstance(module, nn.ModuleList)
+
+
+def _as_layer(module: Any, trained: Mapping[int, Weight], place: _Place) -> Layer | None:
+    def own(holder: nn.Module, name: str) -> Weight | None:
+        return trained.get(id(holder._parameters.get(name)))
+
+    if isinstance(module._modules.get("lora_A"), nn.ModuleDict):
+        for name in filter(module.lora_A.__contains__, module.active_adapters):
+            a, b = module.lora_A[name], module.lora_B[name]
+            if isinstance(a, nn.Linear) and (down := own(a, "weight")) and (up := own(b, "weight")):
+                bias, sizes = own(module.base_layer, "bias"), (a.in_features, b.out_features)
+                return Layer(module, *place, up, bias, *sizes, False, down, module.scaling[name])
+    transposed = type(module).__name__ == "Conv1D" and hasattr(module, "nf")
+    if not transposed and not isinstance(module, nn.Linear):
+        return None
+    sizes = (module.nx, module.nf) if transposed else (module.in_features, module.out_features)
+    return Layer(module, *place, own(module, "weight"), own(module, "bias"), *sizes, transposed)
+
+
+def _language_head(modules: Sequence[nn.Module], layers: Sequence[Layer]) -> set[int]:
+    """The ids of each layer over the vocabulary, and of those that lead up to it in its model."""
+    # The vocabulary's table comes first or is the longest, and has more rows than columns.
+    embeddings = [module for module in modules if isinstance(module, nn.Embedding)]
+    shapes = [embedding.weight.shape for embedding in embeddings]
+    tables = {shape for shape in shapes[:1] + sorted(shapes)[-1:] if shape[0] > shape[1]}
+    adapters = [m for lora in modules if "lora_A" in lora._modules for m in lora.modules()]
+    head: set[int] = set()
+    for end, last in enumerate(layers):
+        is_tied = any(last.module._parameters.get("weight") is e.weight for e in embeddings)
+        if last.block is None and (is_tied or (last.outputs, last.inputs) in tables):
+            # The language model is the innermost module with both this layer and an embedding.
+            parts = (set(module.modules()) for module in reversed(modules) if module._modules)
+            model = next(
+                own for own in parts if last.module in own and own.intersection(embeddings)
+            )
+            later = (layer.module for layer in layers[end + 1 :] if layer.block is None)
+            if not is_tied and not last.down and model.intersection(later) - set(adapters):
+                continue  # A hidden layer that happens to be as wide as the table is long.
+            earlier = [layer for layer in layers[:end] if layer.module in model]
+            head.add(id(last.module))
+            if any(layer.block is not None for layer in earlier):
+                head.update(id(layer.module) for layer in earlier if layer.block is None)
+    return head
+
+
+def writers(called: Iterable[Calls]) -> list[Calls]:
+    """The layers of repeated blocks that write into the residual stream.
+
+    They are the last products of their parent modules, such as attention's output. One δ serves
+    them all, as they add to the same stream.
+    """
+    in_blocks = [calls for calls in called if calls.layer.block is not None]
+    last_in_parent = {calls.layer.parent: calls for calls in in_blocks}
+    width = {c.layer.block: c.layer.outputs for c in in_blocks if c.layer.outputs > 1}
+    return [
+        calls
+        for calls in in_blocks
+        if last_in_parent[calls.layer.parent] is calls
+        and not calls.shares_input
+        and calls.layer.outputs == width.get(calls.layer.block, 1)
+    ]
+
+
+def final_writers(called: Sequence[Calls]) -> list[Calls]:
+    """Those of the stack that runs last, and so feeds the head."""
+    found = writers(called)
+    final = max(found, key=lambda calls: calls.last, default=None)
+    own = [calls for calls in found if final and calls.layer.stack is final.layer.stack]
+    return [calls for calls in own if calls.shapes == own[0].shapes]  # An expert sees fewer tokens.
+
+
+def above_lowest_quarter(called: Sequence[Calls]) -> list[Calls]:
+    """Training the lowest blocks on the stream's error is worse at best, and may diverge."""
+    return [calls for calls in called if calls.layer.depth >= len(calls.layer.stack) // 4]
+
+
+def worth_probing(called: Sequence[Calls]) -> list[Calls]:
+    """In a block, layers beside the writers add more noise than signal, unless they were chosen."""
+    partly_frozen = {calls.layer.block for calls in called if calls.layer.weight is None}
+    writing = set(map(id, writers(called)))
+    return [
+        calls
+        for calls in called
+        if calls.layer.is_trained
+        and (calls.layer.block in {None, *partly_frozen} or id(calls) in writing)
+    ]
+
+
+class CallRecord:
+    """The `Calls` of each layer, in the order of their first."""
+
+    def __init__(self) -> None:
+        self.called: dict[int, Calls] = {}
+        self._count = 0
+        self._last_input: Tensor | None = None
+
+    def note(self, layer: Layer, x: Tensor) -> Calls:
+        calls = self.called.setdefault(id(layer.module), Calls(layer))
+        calls.shares_input |= x is self._last_input
+        self._last_input, self._count = x, self._count + 1
+        calls.last = self._count
+        return calls
+
+
+def is_call_of(layer: Layer, inputs: Any, output: Any) -> bool:
+    """Whether a call has the plain tensors that y = W·x + b would."""
+    tensors = (*inputs[:1], output)
+    if len(tensors) < 2 or not all(
+        type(t) in (Tensor, nn.Parameter) and not t.is_nested for t in tensors
+    ):
+        return False
+    shape = inputs[0].shape
+    return (
+        shape[-1] == layer.inputs
+        and output.shape == (*shape[:-1], layer.outputs)
+        and output.numel() > 0
+    )

@@ -1,1 +1,0 @@
-"""Following a pass: its layers, and which loss each position belongs to."""
