@@ -76,7 +76,7 @@ class Twin:
         directions = [self.precondition(n, x) for n, x in enumerate(inputs)]
         length = self.length(deltas, directions, fall, torch.tensor([t[0] for t in tokens]))
         loss = float(self.losses(self.h).mean())
-        self.usual_loss = 0.6 * self.usual_loss + 0.4 * loss if self.t else loss
+        self.usual_loss = min(0.6 * self.usual_loss + 0.4 * loss, self.usual_loss + 0.25)
         length, self.t = length / (1 + self.t / 20), self.t + 1
         return [-length * s * deltas.T @ p for s, p in zip(self.sigma, directions, strict=True)]
 

@@ -50,7 +50,7 @@ def twin_run():
     twin, steps = Twin(llama()), []
     for number in range(STEPS):
         if number == 18:  # Errors that grow between two measurements promise too much.
-            twin.model.lm_head.weight *= 5
+            twin.model.lm_head.weight *= 3
         before = flat(twin.model.parameters())
         for layer, change in zip(twin.layers, twin.step(batch_of(number)), strict=True):
             layer.weight += change
@@ -87,6 +87,7 @@ SWITCHES = {
     "keeping tokens": (tokens, "KEPT", 99),
     "the probes": (visits, "PRIOR", 1e9),
     "the cost of noise": (move.Usual, "cost_of_noise", 1.0),
+    "its slow rise": (move, "RISE", 1e9),
     "J's learning": (estimate.Jacobian, "learn", lambda *_: None),
     "J's forgetting": (estimate, "MEMORY", 99),
     "cutting surprises": (estimate, "LONGEST_SURPRISE", 1e9),

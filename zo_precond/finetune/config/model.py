@@ -64,7 +64,8 @@ class ModelConfig(Section):
     lora_targets: list[str] = Field(
         default=[],
         description="Names of the layers or experts that get LoRA, such as `q_proj`. "
-        "By default those that write into the residual stream, or `usual` when probing weights. "
+        "By default those that write into the residual stream, above the lowest quarter of the "
+        "blocks, or `usual` when probing weights. "
         "`usual` is peft's choice for the architecture, or else `all-linear`, which is every "
         "linear layer but the output head.",
     )

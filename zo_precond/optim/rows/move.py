@@ -12,6 +12,9 @@ from zo_precond.optim.rows.length import SMOOTHING
 # A token is wild if its x is this many times as long as a typical one, or its D this many times as
 # long as a batch's longest usually is.
 WILD = 10.0
+# The usual loss starts at zero, and rises by at most so many nats in a step. A first loss that is
+# high only because the replies' form is new has gone before it counts.
+RISE = 0.25
 
 
 @dataclass
@@ -69,7 +72,7 @@ class Usual:
         return max(1.0, self.loss)
 
     def note(self, loss: float) -> None:
-        self.loss = SMOOTHING * self.loss + (1 - SMOOTHING) * loss if self.loss else loss
+        self.loss += min((1 - SMOOTHING) * (loss - self.loss), RISE)
 
     def tame(self, part: Part) -> None:
         """Drop the wild tokens."""
