@@ -105,6 +105,8 @@ def test_a_batch_is_split_where_its_keys_would_outweigh_its_activations(side, mo
     shallow, deep = decoder("llama", num_hidden_layers=8), decoder("llama", num_hidden_layers=20)
     assert len(offered(deep, batch)[1]) == 1  # They are too few to matter.
     monkeypatch.setattr(prompt_cache, "_BYTES", 1)
+    assert len(offered(shallow, batch)[1]) == 3  # On a CPU, so do three copies of each token.
+    monkeypatch.setattr(prompt_cache, "copies_for", lambda length, _: length)
     assert len(offered(shallow, batch)[1]) == 1
     losses, copiers = offered(deep, batch)
     torch.testing.assert_close(losses, plain_losses(deep, batch)[0])

@@ -33,14 +33,14 @@ def second_differences(logits: Logits) -> Tensor:
 
     The places come in threes: a centre, whose odds are the labels, and its two sides.
     """
-    totals, means = [], []
+    # Running sums, since a result kept for each chunk would pin the heap between the chunks.
+    totals, mean = torch.tensor(-torch.inf), torch.tensor(0.0)
     for chunk in logits.chunks():
         centre, ahead, behind = (threes := chunk.unflatten(0, (-1, 3))).unbind(1)
-        totals.append(threes.logsumexp(2))
-        means.append((centre.softmax(1) * second_difference(ahead, behind, centre)).sum(1))
-    by_chunk = torch.stack(totals)
-    centre, ahead, behind = by_chunk.logsumexp(0).unbind(1)
-    mean = (by_chunk[..., 0].softmax(0) * torch.stack(means)).sum(0)
+        own = (centre.softmax(1) * second_difference(ahead, behind, centre)).sum(1)
+        totals = torch.logaddexp(added := threes.logsumexp(2), totals.to(added))
+        mean = mean + (own - mean) * (added[:, 0] - totals[:, 0]).exp()
+    centre, ahead, behind = totals.unbind(1)
     return second_difference(ahead, behind, centre) - mean
 
 

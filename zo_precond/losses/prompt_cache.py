@@ -22,6 +22,7 @@ from zo_precond.losses.logits import second_differences
 from zo_precond.losses.patching import without_repeating_keys
 from zo_precond.optim.engine.shards import is_shard_unit
 from zo_precond.optim.rows.probing.interface import first_copied_block, offered
+from zo_precond.optim.rows.tokens import copies_for
 
 # Keys and values that take less than either of these are never worth splitting a batch for.
 _BYTES = 32_000_000
@@ -93,9 +94,11 @@ def few_rows(model: Any, lengths: Sequence[int]) -> list[slice]:
     base, count = base_of(model), len(lengths)
     keys, activations = (count * max(lengths) * size for size in _bytes_per_token(base))
     room = max(activations, _BYTES, _SHARE_OF_WEIGHTS * sum(p.nbytes for p in model.parameters()))
-    parts = (
-        1 if has_shards(model) else min(count, math.ceil(keys / room) if is_allowed() else count)
-    )
+    # Short rows have more copies than tokens. On a CPU, fewer at a time take no longer.
+    copies = activations * copies_for(max(lengths), 1.0) / max(lengths)
+    needed = max(keys, copies) if base.device.type == "cpu" else keys
+    parts = min(count, math.ceil(needed / room)) if is_allowed() else count
+    parts = 1 if has_shards(model) else parts
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
