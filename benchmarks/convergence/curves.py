@@ -97,7 +97,7 @@ def train(run: Run, data: Path) -> Iterator[Point]:
                     yield [passes + 1, math.inf, 0.0, math.inf, 0.0]
                     return
             step += 1
-            # A call of focused probes is a pass, and no call of the closure.
+            # Copies of tokens count too, and are no call of the closure.
             passes = getattr(optimizer, "forward_passes", step)
         yield (point := measure())
         if not point[1] < _DIVERGED * start[1]:

@@ -51,7 +51,7 @@ def fingerprint(name: str) -> str | None:
 
 
 def _on_rows(method: Method) -> tuple[Any, Tensor, Iterable[Any]]:
-    """A language model, so that the guide and the focused probes take part."""
+    """A language model, so that the head's error and copies of tokens take part."""
     problem = Problem(torch.device("cpu"), torch.float64, width=16, layers=2, tokens=6)
     optimizer = method.build(list(problem.model.parameters()), None, 0)
     for _ in range(_STEPS_ON_ROWS):

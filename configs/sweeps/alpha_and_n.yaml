@@ -21,5 +21,5 @@ train:
 output_dir: runs/sweep-alpha-and-n
 
 sweep:
-  optimizer.alpha: [0.03, 0.3, auto]
-  optimizer.N: [64, 256, 1024]
+  optimizer.alpha: [0.01, 0.25, auto]
+  optimizer.N: [0, 256, 4096]
