@@ -7,6 +7,7 @@ from small_problems import bits, train
 from torch import nn
 
 from zo_precond import ZOPrecondOptimizer, row_losses
+from zo_precond.optim.rows import length
 from zo_precond.optim.rows.probing.interface import unprobed
 
 
@@ -120,3 +121,13 @@ def test_an_unprobed_call_is_neither_collected_nor_perturbed():
 
     assert_same_move(move(model, closure), move(model, lambda: row_losses(model, batch)), 0)
     assert all(logits.equal(seen[0]) for logits in seen)
+
+
+@pytest.mark.parametrize(("guided", "share"), [(None, 1.0), (False, 0.5)])
+def test_probes_by_value_take_the_cautious_length(guided, share, monkeypatch):
+    model, batch = transformer(), text()
+    monkeypatch.setattr(length, "HARM", 1e9)
+    whole = move(model, lambda: row_losses(model, batch), guided=guided)
+    monkeypatch.setattr(length, "CAUTIOUS_SHARE", 0.5)
+    found = move(model, lambda: row_losses(model, batch), guided=guided)
+    assert_same_move(found, {name: share * change for name, change in whole.items()})

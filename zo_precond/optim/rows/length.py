@@ -20,7 +20,7 @@ from zo_precond.optim.engine.passes import Losses
 WHOLE_LR = 0.12
 SHARE = 2.0
 # In its place, where the harm cannot be measured. Also for a loss that may be a square, which at
-# twice Newton's length would be back where it began.
+# twice Newton's length would be back where it began, and for probes by value, whose move is noisy.
 CAUTIOUS_SHARE = 1.0
 # The mean rise of other rows' losses that is borne: in nats, or as a share of the largest loss.
 HARM = 0.07
@@ -84,10 +84,10 @@ class Length:
             found = distance * _within(borne, rises.clip(0).mean(), 0.1, 4)
             self.harmless = _smoothed(self.harmless, found, SMOOTHING)
 
-    def of(self, clean: Losses, expected: Tensor, in_nats: bool) -> Tensor:
+    def of(self, clean: Losses, expected: Tensor, is_cautious: bool) -> Tensor:
         """The whole length for a batch. `expected` stays on its device."""
         self.steps += 1
-        share = SHARE if self.harmless and in_nats else CAUTIOUS_SHARE
+        share = CAUTIOUS_SHARE if is_cautious or not self.harmless else SHARE
         most = min(share * self.newton, self.harmless or math.inf)
         return (share * self._size(clean) / (self.truth * expected)).clamp(max=most)
 

@@ -133,7 +133,8 @@ class RowStep:
                 return 0.0
             length.measure(MoveTrials(rows, batch, move), known, batch.in_nats)
         share = share_of_length(lr, rows.settings.step)
-        return length.of(batch.clean, expected, batch.in_nats) * (share / lr)
+        is_cautious = bool(batch.values) or not batch.in_nats
+        return length.of(batch.clean, expected, is_cautious) * (share / lr)
 
     # Losses that change in jumps have no slope, so a search finds D and its length.
 
