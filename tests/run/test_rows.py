@@ -91,7 +91,7 @@ def test_guided_decides_whether_the_head_is_differentiated(
     train, tmp_path, monkeypatch, guided, is_used
 ):
     monkeypatch.setattr(torch.autograd, "grad", grad := Mock(wraps=torch.autograd.grad))
-    assert train(tmp_path, f"optimizer.guided={guided}") == 0
+    assert train(tmp_path, f"optimizer.guided={guided}", "train.steps=30") == 0
     assert grad.called == is_used
     assert summary_of(tmp_path)["final"]["loss"] < summary_of(tmp_path)["initial"]["loss"]
 
