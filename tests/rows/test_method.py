@@ -57,7 +57,7 @@ def assert_finds_d(model, batch, monkeypatch, directions):
     losses, scored, _ = with_noise(model, batch, sizes, lambda _: z)
     expected = torch.autograd.grad(losses.sum(), z)[0][scored]
     # n probes in 16 dimensions leave an error of about 4/√n of what the guess misses.
-    assert (found[0].deltas - expected).norm() < 0.15 * expected.norm()
+    assert (found[0].deltas - expected).norm() < 0.13 * expected.norm()
 
 
 @pytest.mark.parametrize("side", ["left", "right"])
@@ -113,6 +113,8 @@ def test_the_bands_curvatures_are_the_diagonal_of_autograds_hessian():
         assert abs(band.curvature - exact) < 4 * band.error < 0.6 * exact
         curvatures.append(exact)
     weighed = [c * band.weight**2 for c, band in zip(curvatures, optimizer.bands(), strict=True)]
+    found = torch.tensor([band.curvature for band in optimizer.bands()]).double()
+    assert cosine(found, torch.stack(curvatures)) > 0.98
     assert max(curvatures) > 2 * min(curvatures)
     assert max(weighed) < 1.5 * min(weighed)
 
@@ -162,6 +164,7 @@ def test_a_step_spends_ten_passes_on_n_queries_for_each_repeat(samples, repeats,
         assert optimizer.bands() == []
         optimizer.step(closure)
     assert [band.layers for band in optimizer.bands()] == [["0"], ["2"]]
+    assert min(band.curvature for band in optimizer.bands()) > 0
 
 
 def test_a_weighted_sum_over_the_kept_tokens_is_unbiased():

@@ -259,6 +259,7 @@ def test_an_edited_reward_scores_the_start_and_the_best_again(job, tmp_path, sca
     rewards = {0: after["initial"]["reward"], 10: scale * before["final"]["reward"]}
     rewards[steps] = after["last"]["reward"]
     assert rewards[after["saved_step"]] == pytest.approx(max(rewards.values()))
+    # Whether the last step beats both depends on the seed. The worse of the two never wins.
     assert after["saved_step"] != (10 if scale < 0 else 0)
     saved = loaded(job((tmp_path / "judging.py").read_text(), model=tmp_path / "run/model"))
     assert after["final"]["reward"] == pytest.approx(saved.evaluate()["reward"])
