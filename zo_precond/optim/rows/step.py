@@ -56,6 +56,7 @@ class RowStep:
             with measuring():
                 is_weighed = self._weigh_bands(rows, batch)
             if is_weighed:
+                del batch, probes  # Or both looks' inputs would be held at once.
                 batch, probes = look(rows, partial(Probes, rows, memory))
             self._teach_jacobian(rows, batch, probes)
             # x is divided by its second moments, and the move's length is measured.

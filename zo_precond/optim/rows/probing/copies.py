@@ -119,7 +119,7 @@ class Copies(Site):
 
     def changes(self, noises: Iterable[Noise]) -> Iterator[tuple[Noise, Tensor]]:
         for noise in noises:
-            yield noise, self._outputs(noise).to(self.errors).sub_(self._clean)
+            yield noise, self._outputs(noise, reads=True).to(self.errors).sub_(self._clean)
 
     def second_differences(self, noise: Noise) -> Tensor:
         """On the cross-entropy against the model's own odds, whose Hessian is Gauss–Newton's."""
@@ -129,11 +129,11 @@ class Copies(Site):
         found = map(self._original.second_differences, *parts)
         return torch.cat([part.view(len(self._at), -1) for part in found], 1).to(self.errors)
 
-    def _outputs(self, noise: Noise) -> Tensor:
+    def _outputs(self, noise: Noise, reads: bool = False) -> Tensor:
         def perturb(layer: Layer, x: Tensor, y: Tensor) -> None:
             if layer.key in noise.sizes and y.numel() == noise.z.numel():
                 self._original.rows.called.add(layer.key)
-                if layer.key not in self.inputs:
+                if reads and layer.key not in self.inputs:
                     lines = x.flatten(0, -2).index_select(0, self._firsts.to(x.device))
                     self.inputs[layer.key] = features(layer, lines)
                 y.add_(noise.at(layer.key).to(y.device).view_as(y), alpha=noise.sizes[layer.key])
