@@ -18,13 +18,14 @@ from training import Curve, Run, train
 from zo_precond.finetune.config.task import Sampling
 from zo_precond.finetune.training import sampling
 from zo_precond.optim.rows import length, preconditioner, search
+from zo_precond.optim.rows.probing import passes
 
 CURVES = Path(__file__).with_name("curves.jsonl")
 
 
 def constants(run: Run) -> list[str] | None:
     """Ours, so that a curve of other defaults is run again."""
-    rules = (search, preconditioner, length, sampling)
+    rules = (search, preconditioner, length, passes, sampling)
     found = [f"{name}={value}" for r in rules for name, value in vars(r).items() if name.isupper()]
     return None if run.rate else [*found, str(Sampling())]
 

@@ -92,7 +92,6 @@ TASKS = {
         {"kind": "reward", "reward": f"{REWARDS}:right_and_brief", "max_new_tokens": 8},
         _purchases,
     ),
-    # No default was chosen on this one.
     "no_e": Task(
         {"name": "distilbert/distilgpt2", "dtype": "bfloat16"},
         {"kind": "reward", "reward": f"{REWARDS}:without_e", "max_new_tokens": 8},

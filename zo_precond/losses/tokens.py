@@ -1,7 +1,7 @@
 """The cross-entropy of each labelled token, with all that a step can ask to know of it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -89,11 +89,12 @@ def _layout(model: Any, inputs: Mapping[str, Any], targets: Targets, by_token: b
     rows = ordinals(read.any(1))
     owners = Owners.of_tokens(read) if by_token else Owners.of_rows(live, rows)
     summaries = None if by_token else read.byte().argmax(1)
+    layout = RowLayout(count, owners, summaries=summaries, has_advantages=bool(targets.weigh))
     if not is_seq2seq(model):
         from_end = has_virtual_tokens(model) or "pixel_values" in inputs
-        return RowLayout(count, owners, live=live, summaries=summaries, from_end=from_end)
+        return replace(layout, live=live, from_end=from_end)
     encoded = None if by_token else Owners.of_rows(live_inputs(inputs), rows)
-    return RowLayout(count, owners, base.get_encoder(), encoded, summaries=summaries)
+    return replace(layout, encoder=base.get_encoder(), encoder_owners=encoded)
 
 
 def live_inputs(inputs: Mapping[str, Any]) -> Tensor:

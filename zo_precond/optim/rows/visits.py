@@ -23,7 +23,7 @@ class Probes(Estimator):
         self._memory, self.alpha, self.sizes = memory, memory.alpha, memory.sizes
         self.keys = [rows.settings.key(Purpose.DIRECTION, n) for n in range(memory.rounds)]
         jacobian = memory.jacobian if rows.memory.guides else None
-        super().__init__(jacobian, sum(self.sizes.values()), PRIOR * memory.usual.cost_of_noise)
+        super().__init__(jacobian, sum(self.sizes.values()), PRIOR * rows.cost_of_noise)
 
     def __call__(self, site: Site) -> None:
         memory, sizes = self._memory, {key: self.alpha * size for key, size in self.sizes.items()}

@@ -67,6 +67,8 @@ class RowLayout:
     """
     in_nats: bool = True
     """Whether the losses are cross-entropies, whose scale is known."""
+    has_advantages: bool = False
+    """Whether each is weighed by how its sampled reply fared, as in a policy gradient."""
 
 
 class Copier(Protocol):

@@ -14,6 +14,9 @@ from zo_precond.optim.rows.probing.hooks import LayerHooks
 from zo_precond.optim.rows.probing.survey import Surveyed
 from zo_precond.optim.rows.probing.watch import Watch
 
+# The cost of the probes' noise, where chance in the replies leaves little slope to measure.
+COST_WITH_ADVANTAGES = 3.0
+
 
 class RowPasses:
     """What all ways of probing share.
@@ -37,7 +40,7 @@ class RowPasses:
         settings: StepSettings,
         memory: Surveyed,
         options: Mapping[str, Any],
-        cost_of_noise: float,
+        usual_cost: float,
     ) -> None:
         guided, is_inference = options["guided"], torch.is_inference_mode_enabled()
         if options["preconditioner"] == "element":
@@ -52,12 +55,20 @@ class RowPasses:
         self.passes, self.exchange, self.settings = passes, passes.exchange, settings
         self.has_graph = bool(guided)
         self.may_differentiate = not (guided is False or options["discrete"] or is_inference)
-        self.cost_of_copies = 1.0 if options["directions"] else cost_of_noise
+        self._usual_cost, self._has_fixed_rounds = usual_cost, bool(options["directions"])
         self.hooks = LayerHooks(passes)
         self.called: set[int] = set()
         self.counted = self.numbers = torch.zeros(0, dtype=torch.int64)
         self.recall(memory)
         passes.unused.clear()  # What rows do not use is known from their inputs.
+
+    @property
+    def cost_of_noise(self) -> float:
+        return COST_WITH_ADVANTAGES if self.memory.has_advantages else self._usual_cost
+
+    @property
+    def cost_of_copies(self) -> float:
+        return 1.0 if self._has_fixed_rounds else self.cost_of_noise
 
     def recall(self, memory: Surveyed) -> None:
         self.memory, self.known = memory, memory.known()

@@ -68,6 +68,8 @@ class Surveyed:
     """The most passes that a round of probes takes, if it is made as the last one was."""
     part_of_pass: float = 0.0
     """What copies have cost beyond the whole passes that are counted."""
+    has_advantages: bool = False
+    """As in a `RowLayout`."""
 
     def known(self) -> dict[int, Known]:
         return {key: Known(*fields) for key, fields in self.layers.items()}
@@ -148,7 +150,8 @@ class Survey(Watch):
         }
         first = min((calls.layer.depth for calls in stream), default=0)
         guides = bool(stream) or not body
-        return Surveyed(layers, seen, differentiates, guides, shift, self._precision, first)
+        found = Surveyed(layers, seen, differentiates, guides, shift, self._precision, first)
+        return replace(found, has_advantages=any(x.has_advantages for x, _ in self.layouts))
 
     def _form(
         self, candidates: Sequence[Calls], losses: Tensor

@@ -33,7 +33,8 @@ class MoveTrials:
         return ahead, behind
 
     def rises_elsewhere(self, length: float) -> Losses | None:
-        if self._numbers is None or not self._numbers[-1]:
+        # Under advantages, any move raises half of the losses by chance.
+        if self._numbers is None or not self._numbers[-1] or self._rows.memory.has_advantages:
             return None
         is_odd = self._numbers % 2 == 1
 
