@@ -34,8 +34,12 @@ class _Notes(logging.Handler):
 
 
 def _note(message: object, *_: object, is_warning: bool = True, **__: object) -> None:
+    text = str(message)
+    if isinstance(message, RuntimeWarning):  # The optimizer's, to whoever wrote its closure.
+        text = re.sub(r"The closure must .* If it does, the", "The", text)
+        text = text.replace("closure", "forward pass")
     if is_main_process():
-        tqdm.write(f"Warning: {message}" if is_warning else str(message), file=sys.stderr)
+        tqdm.write(f"Warning: {text}" if is_warning else text, file=sys.stderr)
 
 
 @contextmanager

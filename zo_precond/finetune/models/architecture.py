@@ -27,6 +27,13 @@ _KINDS_THAT_REFUSE = {
     Architecture.ENCODER_DECODER: ("language_modeling", "preference"),
 }
 
+# With vision or audio, the first is often the whole model or its text part, and often missing.
+_CLASSES = {
+    Architecture.CAUSAL: ("CausalLM", "ImageTextToText", "MultimodalLM"),
+    Architecture.MASKED: ("MaskedLM",),
+    Architecture.ENCODER_DECODER: ("Seq2SeqLM",),
+}
+
 
 def architecture_of(config: Any) -> Architecture:
     if getattr(config, "is_encoder_decoder", False):
@@ -45,20 +52,14 @@ def auto_class(config: Any, kind: str, name: str) -> Any:
             f"task.kind {kind} does not work with {architecture} models, and {name!r} is one. "
             "Set model.name to a causal model, such as distilbert/distilgpt2."
         )
-    if kind in PROBLEM_TYPES:
-        class_name = "AutoModelForSequenceClassification"
-    else:
-        class_name = {
-            Architecture.CAUSAL: "AutoModelForCausalLM",
-            Architecture.MASKED: "AutoModelForMaskedLM",
-            Architecture.ENCODER_DECODER: "AutoModelForSeq2SeqLM",
-        }[architecture]
-    if not _has_class(config, class_name):
-        raise UserError(
-            f"The model {name!r} is of type {config.model_type}, which {class_name} cannot load. "
-            "Set model.name to a causal, masked or encoder-decoder language model."
-        )
-    return getattr(transformers, class_name)
+    uses = ("SequenceClassification",) if kind in PROBLEM_TYPES else _CLASSES[architecture]
+    for use in uses:
+        if _has_class(config, f"AutoModelFor{use}"):
+            return getattr(transformers, f"AutoModelFor{use}")
+    raise UserError(
+        f"The model {name!r} is of type {config.model_type}, which AutoModelFor{uses[0]} cannot "
+        "load. Set model.name to a causal, masked or encoder-decoder language model."
+    )
 
 
 def _has_class(config: Any, class_name: str) -> bool:

@@ -20,7 +20,7 @@ from zo_precond.finetune.models.adapting.saved_adapter import (
     load_adapter,
     saves_head,
 )
-from zo_precond.finetune.models.architecture import architecture_of, auto_class
+from zo_precond.finetune.models.architecture import Architecture, architecture_of, auto_class
 from zo_precond.finetune.models.loaded import LoadedModel
 from zo_precond.finetune.models.offloading import Offloading, keep_in_memory
 from zo_precond.finetune.models.patterns import train_only
@@ -34,6 +34,7 @@ from zo_precond.finetune.models.quantization import (
 from zo_precond.finetune.models.score_units import ScoreUnits, standardize_head
 from zo_precond.finetune.models.seeding import seeded
 from zo_precond.finetune.models.source import Source, explained, find_source
+from zo_precond.finetune.models.trial import check_reads_text
 from zo_precond.finetune.outputs.model.head_labels import read_labels
 from zo_precond.optim.engine.hardware import has_fast_products
 from zo_precond.settings.errors import UserError
@@ -108,6 +109,10 @@ def load_model(
             )
         _fuse_activations(model)
         _state_decoder_start(model)
+        architecture = architecture_of(model_config)
+        has_other_senses = model.config.get_text_config() is not model.config
+        if has_other_senses and architecture is Architecture.CAUSAL and not has_head:
+            check_reads_text(model, source.base)
         if source.adapter or config.adapter != "none":
             base |= fingerprint.of_weights(source)
             fingerprint.check(source, base)
@@ -139,7 +144,6 @@ def load_model(
         and model.dtype == torch.float32
         and has_fast_products(torch.bfloat16, device)
     )
-    architecture = architecture_of(model_config)
     return LoadedModel(
         model.eval(),
         tokenizer,

@@ -61,8 +61,19 @@ def explained_errors() -> Iterator[None]:
     try:
         with foreseen_failures():
             yield
-    except (DivergenceError, ExchangeError, RowProbingError) as error:
+    except (DivergenceError, ExchangeError) as error:
         raise UserError(str(error)) from None
+    except RowProbingError as error:
+        # The optimizer advises whoever wrote its closure, which here is not the user.
+        cause = (
+            "the layers that are trained do not see a batch as rows of tokens"
+            if "shape" in str(error)
+            else "none of the linear layers that are trained sees the tokens that have a loss"
+        )
+        raise UserError(
+            f"This model cannot be trained by probing rows: {cause}. Train other layers with "
+            "model.trainable or model.lora_targets, or set optimizer.probing=weights."
+        ) from error
 
 
 def _run_locked(
