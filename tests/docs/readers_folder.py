@@ -17,6 +17,7 @@ MODELS = {
     "distilbert/distilgpt2": "gpt2",
     "distilbert/distilbert-base-uncased": "bert",
     "distilbert/distilbert-base-uncased-finetuned-sst-2-english": "judge",
+    "HuggingFaceTB/SmolLM2-135M": "llama",
     "HuggingFaceTB/SmolLM2-135M-Instruct": "llama",
     # Which of these `init` picks depends on the machine.
     "HuggingFaceTB/SmolLM2-360M-Instruct": "llama",

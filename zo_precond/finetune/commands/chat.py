@@ -54,7 +54,7 @@ def _load_task(config: RunConfig, system: str | None, stated: set[str]) -> "Chat
     from zo_precond.finetune.training.machine.device import choose_device
 
     # The run's limits suited its rows, and a conversation may be about anything.
-    kept = config.task.model_dump(include={"system", *stated})
+    kept = config.task.model_dump(include={"system", "chat_template", *stated})
     task = TaskConfig.model_validate(
         kept | {"chat_format": "messages"} | ({} if system is None else {"system": system})
     )

@@ -7,7 +7,7 @@ from typing import Any
 from accelerate.utils import convert_file_size_to_int
 from pydantic import ValidationError
 
-from zo_precond.finetune.config.migration import from_version_1
+from zo_precond.finetune.config.migration import LATER_KEYS, from_version_1
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.outputs import files
@@ -118,7 +118,9 @@ def _read_base(metadata: dict[str, Any], path: Path) -> tuple[ModelConfig, TaskC
     try:
         # Only a log of the first defaults has a null where this fills one in.
         stored = from_version_1({"model": metadata["model"], "task": metadata["task"]})
-        model = ModelConfig.model_validate(stored["model"])
+        model = ModelConfig.model_validate(
+            {"add_tokens": LATER_KEYS["model.add_tokens"]} | stored["model"]
+        )
         return model, TaskConfig.model_validate(stored["task"]), int(metadata["seed"])
     except (KeyError, TypeError, ValidationError):
         raise UserError(

@@ -65,6 +65,8 @@ def load_run_or_config(source: str | None, overrides: Sequence[str]) -> RunConfi
     if not any(override.startswith("model.name=") for override in overrides):
         _check_model(folder)
         config.model.name, config.model.revision = str(folder.model.absolute()), None
+        if not any(override.startswith("task.chat_template=") for override in overrides):
+            config.task.chat_template = None  # The saved model has it, and its file may be gone.
     return config
 
 
@@ -84,14 +86,11 @@ def untouched(source: str, config: RunConfig) -> RunConfig:
     from zo_precond.finetune.models.source import find_source
 
     if run := _run_of(user_path(source).absolute()):
-        first = load_config(run.config).model
-        name, revision = first.name, first.revision
-    elif (found := find_source(config.model)).adapter:
-        name, revision = found.base, found.options["revision"]
-    else:
+        return config.starting_as(load_config(run.config))
+    if not (found := find_source(config.model)).adapter:
         raise UserError(f"{source} does not record a base model. Name the run's folder.")
-    model = config.model.model_copy(update={"name": name, "revision": revision})
-    return config.model_copy(update={"model": model})
+    base = {"name": found.base, "revision": found.options["revision"]}
+    return config.model_copy(update={"model": config.model.model_copy(update=base)})
 
 
 def _run_of(path: Path) -> RunFolder | None:

@@ -21,7 +21,12 @@ _TEMPLATES = {
 }
 STEPS_WITH_NO_LIMIT = 1000
 # For a stored run that began before the key existed.
-LATER_KEYS: dict[str, Any] = {"optimizer.guided": None, "task.num_generations": 1}
+LATER_KEYS: dict[str, Any] = {
+    "model.add_tokens": [],
+    "optimizer.guided": None,
+    "task.chat_template": None,
+    "task.num_generations": 1,
+}
 
 
 def from_version_1(document: Sections) -> Sections:

@@ -1,6 +1,6 @@
 """The `model` section: which model to load, in what precision, and which part of it to train."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -53,6 +53,11 @@ class ModelConfig(Section):
         default=[],
         description="Shell patterns of the parameters to train, such as `*.bias`. With none, "
         "the whole model is trained, or the whole adapter.",
+    )
+    add_tokens: list[Annotated[str, Field(pattern=r"\S")]] | None = Field(
+        default=None,
+        description="Tokens to add to the vocabulary and to learn, such as `<glad>`. LoRA also "
+        "learns the untrained tokens of the model's own chat template, unless this is `[]`.",
     )
     adapter: Literal["none", "lora", "prefix"] = Field(
         default="none", description="Freeze the model and train this peft adapter."

@@ -55,11 +55,18 @@ class RunConfig(Section):
         is_old = isinstance(values, dict) and values.get("version") == 1
         return from_version_1(values) if is_old else values
 
+    def starting_as(self, run: "RunConfig") -> "RunConfig":
+        """This config, with the model and the chat template that `run` began with."""
+        model = self.model.model_copy(update=run.model.model_dump(include={"name", "revision"}))
+        task = self.task.model_copy(update={"chat_template": run.task.chat_template})
+        return self.model_copy(update={"model": model, "task": task})
+
     path_keys: ClassVar = (
         "data.train",
         "data.validation",
         "data.name",
         "model.name",
+        "task.chat_template",
         "task.reward",
     )
     displaces: ClassVar = {

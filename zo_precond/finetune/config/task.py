@@ -50,6 +50,7 @@ _KINDS_OF_KEY = {
     "completion": ("completion",),
     "messages_column": ("completion", "reward"),
     "chat_format": ("completion", "reward", "preference"),
+    "chat_template": ("completion", "reward", "preference"),
     "learn_replies": ("completion",),
     "system": ("completion", "reward", "preference"),
     "end_documents": ("language_modeling",),
@@ -173,6 +174,12 @@ class TaskConfig(Section):
         "columns, and is the default where no template is given. `none` reads a `prompt` as plain "
         "text, and `messages_column` as it stands, with no `system` column. `preference` takes "
         "`auto`, `none` or `prompt_completion`.",
+    )
+    chat_template: str | None = Field(
+        default=None,
+        min_length=1,
+        description="A Jinja file, or a model whose chat template to take. It is saved with the "
+        "model. By default the model's own.",
     )
     learn_replies: Literal["all", "last"] | None = Field(
         default=None,

@@ -22,6 +22,12 @@ from zo_precond.finetune.models.adapting.saved_adapter import (
 )
 from zo_precond.finetune.models.architecture import Architecture, architecture_of, auto_class
 from zo_precond.finetune.models.loaded import LoadedModel
+from zo_precond.finetune.models.new_tokens import (
+    check_learnable,
+    extend_tokenizer,
+    start_at_mean,
+    token_indices,
+)
 from zo_precond.finetune.models.offloading import Offloading, keep_in_memory
 from zo_precond.finetune.models.patterns import train_only
 from zo_precond.finetune.models.placement import placement_options
@@ -33,7 +39,7 @@ from zo_precond.finetune.models.quantization import (
 )
 from zo_precond.finetune.models.score_units import ScoreUnits, standardize_head
 from zo_precond.finetune.models.seeding import seeded
-from zo_precond.finetune.models.source import Source, explained, find_source
+from zo_precond.finetune.models.source import explained, find_source
 from zo_precond.finetune.models.trial import check_reads_text
 from zo_precond.finetune.outputs.model.head_labels import read_labels
 from zo_precond.optim.engine.hardware import has_fast_products
@@ -63,11 +69,17 @@ def load_model(
     offloading = Offloading(config)
     with seeded(seed, on_host=not placement), _quiet_transformers():
         with explained(source.base):
-            model_config = transformers.AutoConfig.from_pretrained(source.base, **source.options)
+            model_config = source.config()
             model_class = auto_class(model_config, task.kind, config.name)
             if source.adapter:
                 model_class = class_for_adapter(source, config.revision, model_config, model_class)
-            tokenizer = _load_tokenizer(source, config.revision)
+            tokenizer = source.tokenizer(config.revision)
+            new_tokens = extend_tokenizer(tokenizer, config, task)
+            if new_tokens and source.adapter:
+                raise UserError(
+                    f"The adapter {config.name!r} cannot gain tokens. Merge it with "
+                    "`zo-precond merge`, and add them to the result."
+                )
             base = fingerprint.of_config(model_config)
             brings_head = has_head and bool(source.adapter) and saves_head(source, config.revision)
             if has_head:
@@ -81,13 +93,12 @@ def load_model(
                 # Left to itself, bitsandbytes takes a GPU.
                 placement = placement or {"device_map": {"": "cpu"}}
             with offloading.loading() as offload_options:
-                model, report = model_class.from_pretrained(
-                    source.base,
+                model, report = source.load(
+                    model_class,
                     config=model_config,
                     dtype=config.weights_dtype,
                     ignore_mismatched_sizes=has_head,
                     output_loading_info=True,
-                    **source.options,
                     **placement,
                     **options,
                     **offload_options,
@@ -117,6 +128,9 @@ def load_model(
             base |= fingerprint.of_weights(source)
             fingerprint.check(source, base)
         base |= fingerprint.of_tokenizer(tokenizer)
+        if new_tokens:
+            rows = len(model.get_input_embeddings().weight)
+            start_at_mean(model, max(rows, len(tokenizer)), new_tokens)
         replaced: list[str] = []
         targets: list[str] = []
         if source.adapter:
@@ -125,13 +139,17 @@ def load_model(
             )
             base |= fingerprint.of_config(model.active_peft_config, "adapter_config")
         elif config.adapter != "none":
+            tokens = {}
             if config.adapter == "lora":
+                tokens = token_indices(model, tokenizer, config, task, new_tokens)
                 targets = resolve_targets(model, config.lora_targets)
                 config = config.model_copy(update={"lora_targets": targets})
-            model = add_adapter(model, tokenizer, config, task, new_weights=new)
+            model = add_adapter(model, tokenizer, config, task, new_weights=new, tokens=tokens)
     if config.device_map:
         device = model.get_input_embeddings().weight.device
     train_only(model, config.trainable)
+    if new_tokens:
+        check_learnable(model, tokenizer.convert_ids_to_tokens(new_tokens))
     if source.adapter or config.adapter != "none":
         # An adapter may train some of the base too, such as its biases.
         keep_in_memory(model, (p for p in model.parameters() if p.requires_grad))
@@ -156,18 +174,6 @@ def load_model(
         bool(source.adapter),
         units,
     )
-
-
-def _load_tokenizer(source: Source, revision: str | None) -> Any:
-    name, options = source.tokenizer(revision)
-    tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
-    # With no tokenizer files, transformers makes one that knows only the special tokens.
-    if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
-        raise UserError(
-            f"The model {name!r} has no tokenizer. "
-            "Save one beside it with tokenizer.save_pretrained()."
-        )
-    return tokenizer
 
 
 def _describe_head(model_config: Any, task: TaskConfig, tokenizer: Any) -> None:

@@ -47,6 +47,10 @@ def quantization_options(
     return {"quantization_config": _nf4(dtype, device, has_head)}
 
 
+def is_quantized(weight: torch.Tensor) -> bool:
+    return weight.itemsize == 1 or type(weight).__module__.startswith(tuple(_LIBRARIES.values()))
+
+
 def check_quantized(model: torch.nn.Module, config: ModelConfig) -> None:
     if config.quantize != "int8":
         return

@@ -10,6 +10,7 @@ from typing import Any
 from huggingface_hub.errors import GatedRepoError, RevisionNotFoundError
 from peft import PeftConfig
 from safetensors import SafetensorError
+from transformers import AutoConfig, AutoTokenizer
 from transformers.models.auto.tokenization_auto import get_tokenizer_config
 from transformers.utils import find_adapter_config_file
 
@@ -27,11 +28,28 @@ class Source:
     """The name or folder of a saved adapter over the base."""
     adapter_has_tokenizer: bool = False
 
-    def tokenizer(self, revision: str | None) -> tuple[str, dict[str, Any]]:
-        """Where the tokenizer is, and the keywords to load it with. `revision` is the adapter's."""
+    def load(self, auto_class: Any, **keywords: Any) -> Any:
+        with explained(self.base):
+            return auto_class.from_pretrained(self.base, **self.options, **keywords)
+
+    def config(self) -> Any:
+        return self.load(AutoConfig)
+
+    def tokenizer(self, revision: str | None) -> Any:
+        """The adapter's if it has one, and otherwise the base's. `revision` is the adapter's."""
         if self.adapter and self.adapter_has_tokenizer:
-            return self.adapter, self.options | {"revision": revision}
-        return self.base, self.options
+            return Source(self.adapter, self.options | {"revision": revision}).tokenizer(None)
+        tokenizer = self._own_tokenizer()
+        # With no tokenizer files, transformers makes one that knows only the special tokens.
+        if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
+            raise UserError(
+                f"The model {self.base!r} has no tokenizer. "
+                "Save one beside it with tokenizer.save_pretrained()."
+            )
+        return tokenizer
+
+    def _own_tokenizer(self) -> Any:
+        return self.load(AutoTokenizer)
 
 
 def find_source(config: ModelConfig) -> Source:

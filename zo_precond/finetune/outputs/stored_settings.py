@@ -16,7 +16,7 @@ from zo_precond.settings.overrides import get_value
 from zo_precond.settings.paths import is_pattern
 
 # These say where things are, so only the config can. What they lead to is compared by its hash.
-_PLACES = ("model.name", "data.train", "data.validation", "data.name")
+_PLACES = ("model.name", "data.train", "data.validation", "data.name", "task.chat_template")
 # Values that leave the choice to the run, which stores what it chose.
 OPEN_VALUES: dict[str, tuple[object, ...]] = {
     "model.lora_targets": ([], ["usual"]),

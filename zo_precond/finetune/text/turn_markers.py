@@ -28,7 +28,8 @@ def require_chat_template(tokenizer: Any) -> None:
     if not tokenizer.chat_template:
         raise UserError(
             "A conversation needs a chat template, and this model's tokenizer has none. Choose a "
-            "chat model, or give this one plain prompts, with task.template and `predict --text`."
+            "chat model, give this one task.chat_template, or give it plain prompts, with "
+            "task.template and `predict --text`."
         )
 
 

@@ -104,9 +104,10 @@ def load_data(config: RunConfig) -> tuple[RunConfig, Splits]:
 
 
 def _with_system(task: TaskConfig, splits: Splits) -> TaskConfig:
-    if task.system and not task.is_chat:
+    if (task.system or task.chat_template) and not task.is_chat:
+        key = "system" if task.system else "chat_template"
         raise UserError(
-            "task.system is for conversations, and these rows are plain text. Write it into "
+            f"task.{key} is for conversations, and these rows are plain text. Write it into "
             "task.template, or set task.chat_format=prompt_completion."
         )
     if task.system is not None or not task.is_chat or task.chat_format == "none":

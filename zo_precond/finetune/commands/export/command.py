@@ -43,7 +43,6 @@ def _check_output(path: Path) -> Path:
 def _write(config: RunConfig, path: Path, modelfile: Path, bits: int) -> None:
     # These import transformers, which takes seconds: bad input has been refused by now.
     import gguf
-    import transformers
 
     from zo_precond.finetune.commands.export.families import family_of
     from zo_precond.finetune.commands.export.modelfile import describe_for_ollama
@@ -51,13 +50,11 @@ def _write(config: RunConfig, path: Path, modelfile: Path, bits: int) -> None:
     from zo_precond.finetune.commands.export.tensors import write_file
     from zo_precond.finetune.commands.export.vocabulary import add_vocabulary
     from zo_precond.finetune.commands.merge.layers import load_for_merging
-    from zo_precond.finetune.models.source import explained, find_source
+    from zo_precond.finetune.models.source import find_source
     from zo_precond.finetune.scoring.replies.endings import end_tokens, learned_end
 
     found = find_source(config.model)
-    with explained(found.base):
-        stored = transformers.AutoConfig.from_pretrained(found.base, **found.options)
-    family = family_of(stored.get_text_config())
+    family = family_of(found.config().get_text_config())
     loaded = load_for_merging(config, found)
     task = config.task
     if task.chat_format == "auto":  # A model's folder does not say what it was tuned on.

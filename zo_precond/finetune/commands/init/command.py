@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -57,7 +58,8 @@ def init(
     draft.set("data.train", os.path.expanduser(data))
     if options.validation:
         draft.set("data.validation", os.path.expanduser(options.validation))
-    apply_overrides(draft.values, [c for c in changes if c.keys[0] in ("data", "model")], {})
+    early = [c for c in changes if c.keys[0] in ("data", "model") or "chat_template" in c.keys]
+    apply_overrides(draft.values, early, {})
 
     with _quietly():
         seen = survey(validate(DataConfig, draft.get("data")))
@@ -99,7 +101,8 @@ def _check_output(path: Path, overwrite: bool) -> None:
 def _choose_model(draft: Draft, roles: Roles, work: Work, machine: Machine) -> Model:
     if draft.get("model.name"):
         kind = "completion" if roles.task in ("chat", "reward") else roles.task
-        return inspect_model(validate(ModelConfig, draft.get("model")), kind)
+        model = inspect_model(validate(ModelConfig, draft.get("model")), kind)
+        return replace(model, chats=True) if draft.get("task.chat_template") else model
     model = choose_model(roles, work, machine)
     draft.set("model.name", model.name, "A name on the Hugging Face hub, or a folder.")
     return model

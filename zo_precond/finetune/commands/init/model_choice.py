@@ -102,18 +102,14 @@ def continues(roles: Roles) -> bool:
 
 def inspect_model(config: ModelConfig, task_kind: str) -> Model:
     """Read a model's config and tokenizer, but not its weights. Refuses one unfit for the task."""
-    import transformers
     from peft import PeftConfig
 
     from zo_precond.finetune.models.architecture import architecture_of, auto_class
-    from zo_precond.finetune.models.source import explained, find_source
+    from zo_precond.finetune.models.source import find_source
     from zo_precond.finetune.outputs.model.head_labels import read_labels
 
     source = find_source(config)
-    with explained(source.base):
-        settings = transformers.AutoConfig.from_pretrained(source.base, **source.options)
-        name, options = source.tokenizer(config.revision)
-        tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
+    settings, tokenizer = source.config(), source.tokenizer(config.revision)
     has_head = any(n.endswith("ForSequenceClassification") for n in settings.architectures or ())
     labels = [label for _, label in sorted(settings.id2label.items())]
     if source.adapter:

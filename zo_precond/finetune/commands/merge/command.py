@@ -66,7 +66,8 @@ def _untie(model: Any) -> None:
     """Where the adapter has parted the head from the embeddings, loading must not join them."""
     tied = model.get_expanded_tied_weights_keys(all_submodels=True)
     weights = model.state_dict(keep_vars=True)
-    if all(weights[target] is weights[source] for target, source in tied.items()):
+    if all(weights[target].equal(weights[source]) for target, source in tied.items()):
+        model.tie_weights()  # New tokens' rows were merged into a copy for each.
         return
     model.config.tie_word_embeddings = model.config.get_text_config().tie_word_embeddings = False
     # The one switch also parts the others, such as an encoder's embeddings from a decoder's.

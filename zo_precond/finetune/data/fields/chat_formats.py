@@ -53,7 +53,7 @@ def load_task_splits(task: TaskConfig, data: DataConfig, seed: int) -> tuple[Tas
     # These two columns hold plain text as often as messages.
     is_guess = task.chat_format == "auto" and found.chat_format == "prompt_completion"
     is_plain = is_guess and not holds_messages(next(each_row(splits.train))["prompt"])
-    if is_plain and task.kind != "reward":
+    if is_plain and task.kind != "reward" and not task.chat_template:
         return task.model_copy(update={"chat_format": "none"}), splits
     return found, splits
 

@@ -14,9 +14,15 @@ from zo_precond.settings.errors import UserError, shorten
 
 
 def add_adapter(
-    model: Any, tokenizer: Any, config: ModelConfig, task: TaskConfig, *, new_weights: list[str]
+    model: Any,
+    tokenizer: Any,
+    config: ModelConfig,
+    task: TaskConfig,
+    *,
+    new_weights: list[str],
+    tokens: dict[str, list[int]],
 ) -> Any:
-    """Wrap `model` in a new adapter. Layers with `new_weights` are trained and saved with it."""
+    """Wrap `model` in a new adapter. It also trains `new_weights` and the rows of `tokens`."""
     task_type = _task_type(architecture_of(model.config), task)
     if config.adapter == "prefix":
         if task_type not in ("CAUSAL_LM", "SEQ_2_SEQ_LM"):
@@ -32,13 +38,14 @@ def add_adapter(
             r=config.lora_rank,
             lora_alpha=config.lora_alpha,
             modules_to_save=sorted(_not_saved_by_peft(new_layers, task_type)) or None,
+            trainable_token_indices=tokens or None,
             **target_options(model, config.lora_targets),
         )
         with warnings.catch_warnings():
             # peft works out a layer's orientation by itself, and says so.
             warnings.filterwarnings("ignore", message="fan_in_fan_out")
             return peft.get_peft_model(model, lora, revision=config.revision)
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise UserError(
             f"peft cannot put LoRA on these layers of {config.name!r}. Name others in "
             f"model.lora_targets. Cause: {shorten(str(error), 240)}"

@@ -16,7 +16,7 @@ from torch import Tensor
 from transformers.pytorch_utils import Conv1D
 
 from zo_precond.finetune.config.model import ModelConfig
-from zo_precond.finetune.models.offloading import keep_in_memory
+from zo_precond.finetune.models.new_tokens import start_at_mean
 from zo_precond.finetune.models.source import Source, explained
 from zo_precond.settings.errors import UserError, shorten
 
@@ -176,9 +176,6 @@ def _fit_embeddings(model: Any, tokens: int, shapes: Mapping[str, Sequence[int]]
     wanted = saved[0] if saved else max(rows, tokens) if knows_tokens else rows
     if wanted == rows:
         return set()
-    keep_in_memory(model, embedding.parameters())
-    model.resize_token_embeddings(wanted)
-    if (head := model.get_output_embeddings()) is not None:
-        head.out_features = len(head.weight)  # Early versions of transformers leave a tied one's.
-    layers = filter(None, (model.get_input_embeddings(), head))
+    start_at_mean(model, wanted, [])
+    layers = filter(None, (model.get_input_embeddings(), model.get_output_embeddings()))
     return {id(parameter) for layer in layers for parameter in layer.parameters()}

@@ -41,9 +41,7 @@ def start_of_run(config: RunConfig) -> RunConfig | None:
     """If the model is that of a run, `config` with the model that the run began with."""
     if (run := _run_of_model(config)) is None or not run.config.is_file():
         return None
-    first = load_config(run.config).model
-    model = config.model.model_copy(update={"name": first.name, "revision": first.revision})
-    return config.model_copy(update={"model": model})
+    return config.starting_as(load_config(run.config))
 
 
 def without_seen_rows(config: RunConfig, splits: Splits) -> Splits:

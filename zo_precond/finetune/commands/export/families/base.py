@@ -99,11 +99,9 @@ class Family:
     def _weights(self) -> Tensors:
         yield from merged_tensors(self.decoder, "model.")
         head, embeddings = self.model.get_output_embeddings(), self.decoder.embed_tokens
-        is_plain = all(
-            isinstance(m, torch.nn.Linear | torch.nn.Embedding) for m in (head, embeddings)
-        )
-        if not (is_plain and head.weight is embeddings.weight and head.bias is None):
-            yield from merged_tensors(head, "lm_head.")
+        own, table = dict(merged_tensors(head, "lm_head.")), dict(merged_tensors(embeddings, ""))
+        if len(own) > 1 or not own["lm_head.weight"].equal(table["weight"]):
+            yield from own.items()
 
     def _describe_scaling(self) -> None:
         rope, writer = self.rope, self.writer
