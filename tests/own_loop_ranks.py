@@ -97,7 +97,20 @@ def fit_labelled(rows, labelled):
     return {"weights": flat(model), "losses": losses, "passes": optimizer.forward_passes}
 
 
+def fit_mezo_by_row(rows):
+    model = network()
+    optimizer = OPTIMIZERS["mezo"](model)
+
+    def closure():
+        return (model(rows)[:, 0] - rows[:, 0].sin()).square()
+
+    losses = [float(optimizer.step(closure)) for _ in range(STEPS)]
+    return {"weights": flat(model), "losses": losses, "passes": optimizer.forward_passes}
+
+
 def row_scenarios(rank):
+    for first in (5, 1, 0):
+        yield f"mezo by row {first}", fit_mezo_by_row([ROWS[:first], ROWS[first:]][rank])
     for form, options in ROW_FORMS.items():
         yield f"uneven {form}", fit_rows(network(), [ROWS[:6], ROWS[6:]][rank], **options)
         yield f"empty {form}", fit_rows(network(), ROWS, weight=rank, **options)

@@ -11,11 +11,12 @@ from zo_precond import MeZO, ZOPrecondOptimizer
 
 
 @pytest.mark.usefixtures("either_path")
-def test_mezo_equals_its_plain_twin():
+@pytest.mark.parametrize("by_row", [False, True])
+def test_mezo_equals_its_plain_twin(by_row):
     x = nn.Parameter(torch.randn(30, dtype=torch.float64))
     twin, optimizer = x.detach().clone(), MeZO([x], lr=0.01)
     for step in range(5):
-        optimizer.step(lambda: x.cosh().sum())
+        optimizer.step(lambda: 30 * x.cosh() if by_row else x.cosh().sum())
         z = plain_direction(30, step, 0, "gaussian")
         twin -= 0.01 * z * ((twin + 1e-3 * z).cosh() - (twin - 1e-3 * z).cosh()).sum() / 2e-3
     torch.testing.assert_close(x.data, twin, rtol=0, atol=1e-6)

@@ -9,7 +9,7 @@ from row_problems import assert_same_move, move, row_network, text, transformer
 from small_problems import bits, train
 from torch import nn
 
-from zo_precond import MeZO, StepLog, ZOPrecondOptimizer, row_losses
+from zo_precond import StepLog, ZOPrecondOptimizer, row_losses
 from zo_precond.losses.prompt_cache import PromptCache
 from zo_precond.optim.steplog.frames import StepLogError
 
@@ -171,8 +171,6 @@ def test_a_way_of_probing_that_is_asked_for_is_kept():
         ZOPrecondOptimizer(model.parameters(), probing="rows").step(lambda: closure().mean())
     with pytest.raises(TypeError, match=r"shape \(24,\).*one real number"):
         ZOPrecondOptimizer(model.parameters(), probing="weights").step(closure)
-    with pytest.raises(TypeError, match=r"shape \(24,\).*one real number"):
-        MeZO(model.parameters(), lr=0.1).step(closure)
     with pytest.raises(ValueError, match='"element" probes weights'):
         ZOPrecondOptimizer(model[2:].parameters(), preconditioner="element").step(closure)
 

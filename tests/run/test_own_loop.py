@@ -100,6 +100,9 @@ def test_two_processes_in_a_user_s_own_loop(folder, subtests):
         for scenario in ("uneven", "empty", "probes", *["sharded"] * CAN_SHARD):
             with subtests.test(f"{scenario}: probing rows matches one process", form=form):
                 check_whole_batch(ranks, f"{scenario} {form}", expected)
+    for first in (5, 1, 0):
+        with subtests.test("MeZO takes the mean of all processes' rows", first=first):
+            check_whole_batch(ranks, f"mezo by row {first}", alone("mezo"))
     with subtests.test("a process whose rows have no label counts for nothing"):
         check_whole_batch(ranks, "unlabelled", fit_labelled(ROWS, [0] + [1] * 6))
     for rank, rows in zip(ranks, (ROWS[:5], ROWS[5:]), strict=True):

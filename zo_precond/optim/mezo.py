@@ -22,8 +22,9 @@ class MeZO(ZerothOrderOptimizer):
 
         θ ← θ − lr·z·(f(θ + αz) − f(θ − αz)) / 2α
 
-    A step takes two passes, and returns the mean of their losses. The other arguments and the
-    members are those of `ZOPrecondOptimizer`, without `curvature` and `trained_parameters`.
+    If the closure returns a loss for each row or token, f is their mean over all processes. A step
+    takes two passes, and returns the mean of the two values. The other arguments and the members
+    are those of `ZOPrecondOptimizer`, without `curvature`, `bands` and `trained_parameters`.
 
     Args:
         lr: The raw learning rate, which needs a sweep: about 1e-7 to 1e-5 for a whole model.
@@ -50,6 +51,7 @@ class MeZO(ZerothOrderOptimizer):
 
     def _probe(self, passes: Passes, state: State) -> tuple[float, Update]:
         alpha, weights = self.param_groups[0]["alpha"], passes.weights
+        passes.averages = True
         probing = WeightProbing(passes, self._this_step(state), state)
         sizes, scales = visible(weights, [1.0] * len(weights), alpha, probing.floors)
         z = Direction(probing.settings.key(Purpose.DIRECTION, 0), sizes, "gaussian")

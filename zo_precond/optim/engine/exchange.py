@@ -106,6 +106,11 @@ class Exchange:
         """From now on, each pass gives several losses, which take their place in the job's."""
         self._rows, self._row_count = slice(span.first, span.first + span.own), span.total
 
+    def weigh_by(self, count: int) -> None:
+        """This process's one number is a mean of `count` losses. One may be a mean itself."""
+        if self._splits_rows and self._share and count != 1:
+            self._share = count
+
     def share_of_mean(self) -> float:
         """What this process's one number counts for in the job's."""
         return self._share / (self._sum([self._share])[0] or 1.0) if self._splits_rows else 1.0

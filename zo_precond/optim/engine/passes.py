@@ -35,6 +35,7 @@ class Passes:
         count: The passes that the job has made in this step.
         unused: The parameters that this process has not been seen to read.
         unit: A power of two that divides all losses, so that none of their squares overflows.
+        averages: Whether several losses from the closure stand for their mean.
         has_gradient: Whether autograd has shown how the loss depends on the model.
         cleanup: What a way of probing must undo at the step's end, however that comes.
         received: The losses that have arrived, finite or not.
@@ -48,7 +49,7 @@ class Passes:
         self.exchange = exchange
         self.observer = Observer()
         self.count = 0
-        self.started_over = self.has_gradient = False
+        self.started_over = self.has_gradient = self.averages = False
         self.unused = {weight.index for weight in weights}
         self.cleanup = ExitStack()
         self.received: list[Losses] = []
@@ -77,6 +78,9 @@ class Passes:
             self._streams.restore()
             self.observer.buffers.restore()
         loss = as_losses(result := self._closure())
+        if self.averages and loss.dim():
+            self.exchange.weigh_by(loss.numel())
+            loss = loss.to(torch.promote_types(loss.dtype, torch.float32)).mean()
         if use:
             use(result)
         if is_first or not self.has_run:
