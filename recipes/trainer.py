@@ -51,7 +51,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         eval_dataset=rows[-held_out:],
         data_collator=DataCollatorForLanguageModeling(tokenizer, mlm=False),
         processing_class=tokenizer,
-        probing="rows",
     )
     trainer.train(resume_from_checkpoint=options.resume)
     trainer.save_model(options.output / "model")

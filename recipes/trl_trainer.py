@@ -58,7 +58,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         args=arguments,
         train_dataset=rows["train"],
         eval_dataset=rows["test"],
-        probing="rows",
     )
     trainer.train()
     trainer.save_model(str(options.output / "model"))

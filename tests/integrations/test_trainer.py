@@ -2,16 +2,19 @@
 
 import math
 import runpy
+from functools import partial
 from pathlib import Path
 
 import pytest
 import tiny_models
 import torch
-from peft import LoraConfig, get_peft_model
+import transformers
+from peft import LoraConfig, PromptTuningConfig, get_peft_model
 from transformers import AutoModelForCausalLM, Trainer, TrainerCallback, TrainingArguments
 
 from zo_precond import MeZO, ZOPrecondOptimizer, row_losses
 from zo_precond.integrations.accelerate import UnsupportedSetupError
+from zo_precond.integrations.obstacles import unknown_loss
 from zo_precond.integrations.trainer import ZOTrainer
 
 pytestmark = pytest.mark.usefixtures("fresh_accelerate")
@@ -66,9 +69,17 @@ def mezo(parameters):
     return MeZO(parameters, lr=1e-3, alpha=1e-2)
 
 
-@pytest.mark.parametrize("optimizer", [ZOPrecondOptimizer, mezo])
-def test_it_takes_the_steps_of_a_plain_loop(make, folder, optimizer):
-    trainer = make(optimizer=optimizer)
+@pytest.mark.parametrize(
+    ("optimizer", "probing"),
+    [
+        (ZOPrecondOptimizer, "weights"),
+        (partial(ZOPrecondOptimizer, probing="weights"), "auto"),
+        (mezo, "auto"),
+        (mezo, "rows"),
+    ],
+)
+def test_probing_weights_takes_the_steps_of_a_plain_loop(make, folder, optimizer, probing):
+    trainer = make(optimizer=optimizer, probing=probing)
     trainer.train()
     model = AutoModelForCausalLM.from_pretrained(folder)
     plain = optimizer(model.parameters())
@@ -81,9 +92,9 @@ def test_it_takes_the_steps_of_a_plain_loop(make, folder, optimizer):
 
 
 @pytest.mark.parametrize("rows", [8, 2], ids=["whole", "accumulated"])
-def test_probing_rows_takes_the_steps_of_a_plain_loop(make, folder, rows):
+def test_by_default_it_takes_the_steps_of_a_plain_loop_on_rows(make, folder, rows):
     sizes = {"per_device_train_batch_size": rows, "gradient_accumulation_steps": 8 // rows}
-    trainer = make(sizes | {"seed": 0}, probing="rows")
+    trainer = make(sizes | {"seed": 0})
     trainer.train()
     model = AutoModelForCausalLM.from_pretrained(folder)
     start, plain = weights(model), ZOPrecondOptimizer(model.parameters())
@@ -96,6 +107,88 @@ def test_probing_rows_takes_the_steps_of_a_plain_loop(make, folder, rows):
 def test_probing_rows_refuses_a_loss_that_it_would_pass_over(make):
     with pytest.raises(UnsupportedSetupError, match="own loss"):
         make(probing="rows", compute_loss_func=summed_loss)
+    on_rows = partial(ZOPrecondOptimizer, probing="rows")
+    with pytest.raises(UnsupportedSetupError, match="own loss"):
+        make(optimizer=on_rows, compute_loss_func=summed_loss).train()
+    with pytest.raises(ValueError, match="but its optimizer"):
+        make(optimizer=on_rows, probing="weights").train()
+
+
+class Doubling(ZOTrainer):
+    def compute_loss(self, model, inputs, **_):
+        return 2 * model(**inputs).loss
+
+
+class DoublingForCausalLM(transformers.GPT2LMHeadModel):
+    def forward(self, input_ids, labels):
+        return {"loss": 2 * super().forward(input_ids, labels=labels).loss}
+
+
+def with_loss_function(model):
+    stock = model.loss_function
+    model.loss_function = lambda *args, **kwargs: 2 * stock(*args, **kwargs)
+    return model
+
+
+def with_soft_prompt(model):
+    return get_peft_model(model, PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=1))
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"trainer": Doubling}, "computes its own loss"),
+        ({"settings": {"label_smoothing_factor": 0.5}}, "label smoothing"),
+        ({"wrap": lambda model: DoublingForCausalLM(model.config)}, "DoublingForCausalLM"),
+        ({"wrap": with_loss_function}, "loss_function"),
+        ({"wrap": with_soft_prompt}, "no linear layer"),
+        (
+            {
+                "wrap": with_soft_prompt,
+                "optimizer": {"preconditioner": "element", "num_samples": 3},
+            },
+            "element",
+        ),
+    ],
+)
+def test_what_rows_cannot_serve_probes_weights(make, options, reason, caplog):
+    options = dict(options)
+    settings = {"max_steps": 1} | options.pop("settings", {})
+    brief = {"directions": 1, "preconditioner": "none"} | options.pop("optimizer", {})
+    trainer = make(settings, optimizer_cls_and_kwargs=(ZOPrecondOptimizer, brief), **options)
+    start = weights(trainer.model)
+    expected = trainer.compute_loss(trainer.model.eval(), {"input_ids": TOKENS, "labels": LABELS})
+    trainer.train()
+    assert logged(trainer) == pytest.approx([expected.item()])
+    assert not trainer.optimizer.optimizer.probes_rows
+    assert not torch.equal(weights(trainer.model), start)
+    assert [reason in text for text in caplog.messages if "probes weights" in text] == [True]
+
+
+@pytest.mark.parametrize(
+    ("name", "is_known"),
+    [
+        ("BertForMaskedLM", True),
+        ("BertForSequenceClassification", True),
+        ("T5ForConditionalGeneration", True),
+        ("BertForPreTraining", False),
+        ("WhisperForConditionalGeneration", False),
+    ],
+)
+def test_only_the_losses_that_row_losses_has_are_known(name, is_known):
+    kind = getattr(transformers, name)
+    model = kind.__new__(kind)  # Its class and config decide, so it needs no weights.
+    transformers.PreTrainedModel.__init__(model, kind.config_class(attn_implementation="eager"))
+    assert (unknown_loss(model) is None) == is_known
+
+
+def test_a_guided_optimizer_probes_rows_with_a_loss_of_ones_own(make):
+    guided = partial(ZOPrecondOptimizer, probing="rows", guided=True)
+    trainer = make({"max_steps": 1}, guided, trainer=Doubling)
+    expected = 2 * trainer.model.eval()(TOKENS, labels=LABELS).loss.item()
+    trainer.train()
+    assert logged(trainer) == pytest.approx([expected])
+    assert trainer.optimizer.optimizer.bands()
 
 
 def summed_loss(outputs, labels, num_items_in_batch):
@@ -116,7 +209,8 @@ def test_accumulation_gives_the_step_of_the_whole_batch(make, options):
     assert logged(split) == pytest.approx(logged(whole), rel=1e-4)
 
 
-def test_resuming_is_bit_exact(make, tmp_path):
+@pytest.mark.parametrize("probing", ["auto", "weights"])
+def test_resuming_is_bit_exact_and_probes_as_the_checkpoint_did(make, tmp_path, probing):
     settings = {
         "max_steps": 4,
         "per_device_train_batch_size": 3,
@@ -124,7 +218,7 @@ def test_resuming_is_bit_exact(make, tmp_path):
         "save_strategy": "steps",
         "save_steps": 2,
     }
-    whole = make(settings, shuffle=True, train_mode=True)
+    whole = make(settings, shuffle=True, train_mode=True, probing=probing)
     whole.train()
     resumed = make(settings, shuffle=True, train_mode=True)
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-2"))
@@ -168,6 +262,15 @@ def test_the_learning_rate_is_ours_unless_it_was_set(make):
     assert make({"learning_rate": 0.01}).create_optimizer().defaults["lr"] == 0.01
     with pytest.warns(UserWarning, match="almost nothing"):
         make({"learning_rate": 2e-5}).create_optimizer()
+
+
+@pytest.mark.parametrize("kind", [ZOPrecondOptimizer, MeZO])
+def test_an_optimizers_class_gets_the_rate_and_seed_that_its_settings_lack(make, kind):
+    for given, expected in [({}, (0.01, 7)), ({"lr": 0.5, "seed": 1}, (0.5, 1))]:
+        trainer = make({"learning_rate": 0.01, "seed": 7}, optimizer_cls_and_kwargs=(kind, given))
+        optimizer = trainer.create_optimizer().optimizer
+        assert type(optimizer) is kind
+        assert (optimizer.defaults["lr"], optimizer.defaults["seed"]) == expected
 
 
 def test_mixed_precision_reaches_the_probes(make):
@@ -268,14 +371,28 @@ def test_the_recipe_saves_a_better_model(folder, tmp_path):
     assert after < before
 
 
-def test_weight_decay_shrinks_weights_as_under_adamw(make):
-    def lost(trainer):
+@pytest.mark.parametrize(("probing", "moved"), [("weights", ""), ("auto", "c_proj")])
+def test_weight_decay_shrinks_the_weights_that_move_as_under_adamw(make, probing, moved):
+    def of(trainer):
+        named = trainer.model.named_parameters()
+        return torch.cat([value.detach().flatten() for name, value in named if moved in name])
+
+    def lost(**options):
         with_decay, without = (
-            make({"weight_decay": decay, "max_steps": 1}, trainer=trainer) for decay in (20.0, 0.0)
+            make({"weight_decay": decay, "max_steps": 1}, **options) for decay in (20.0, 0.0)
         )
-        start = weights(without.model)
+        start = of(without)
         with_decay.train()
         without.train()
-        return ((weights(without.model) - weights(with_decay.model)) @ start).item()
+        return ((of(without) - of(with_decay)) @ start).item()
 
-    assert lost(ZOTrainer) == pytest.approx(lost(Trainer), rel=0.01)
+    assert lost(probing=probing) == pytest.approx(
+        lost(trainer=Trainer, wrap=without_dropout), rel=0.01
+    )
+
+
+def without_dropout(model):
+    for module in model.modules():
+        if isinstance(module, torch.nn.Dropout):
+            module.p = 0.0
+    return model

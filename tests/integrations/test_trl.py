@@ -128,7 +128,7 @@ def test_every_forward_pass_is_counted(make, method, probing):
 @pytest.mark.filterwarnings("ignore:fan_in_fan_out")
 def test_the_heads_error_guides_and_no_graph_enters_the_body(make, method, lora):
     options = {"peft_config": LoraConfig(r=2, target_modules=["c_proj"])} if lora else {}
-    trainer, graphs = make(method, probing="rows", **options), []
+    trainer, graphs = make(method, **options), []
     for name, module in trainer.model.named_modules():
         if name.endswith(("mlp.c_fc", "ln_f")):
             module.register_forward_hook(
@@ -215,10 +215,12 @@ def test_a_precomputed_reference_gives_the_same_losses_in_fewer_passes(make):
     assert logs[1]["forward_passes"] == logs[0]["forward_passes"] - 1
 
 
-@METHODS
-def test_resuming_is_bit_exact_under_trls_default_precision(make, method, tmp_path):
+@pytest.mark.parametrize(
+    ("method", "probing"), [("sft", "auto"), ("dpo", "auto"), ("dpo", "weights")]
+)
+def test_resuming_is_bit_exact_under_trls_default_precision(make, method, probing, tmp_path):
     settings = {"save_strategy": "steps", "save_steps": 1, "bf16": None}
-    whole, resumed = (make(method, settings, probing="rows") for _ in range(2))
+    whole, resumed = make(method, settings, probing=probing), make(method, settings)
     whole.train()
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-1"))
     assert torch.equal(weights(resumed.model), weights(whole.model))
@@ -230,7 +232,7 @@ def test_resuming_is_bit_exact_under_trls_default_precision(make, method, tmp_pa
     [
         ("sft", {"loss_type": "dft"}, "weights", "detaches"),
         ("dpo", {"use_weighting": True}, "weights", "detaches"),
-        ("dpo", {"loss_type": ["ipo"]}, "rows", 'probing="weights" with loss_type'),
+        ("dpo", {"loss_type": ["ipo"]}, "rows", "loss_type=.'ipo'. is not one of"),
         ("dpo", {"ld_alpha": 0.5}, "rows", "ld_alpha"),
         ("dpo", {"f_divergence_type": "js_divergence"}, "rows", "js_divergence"),
     ],
@@ -238,6 +240,15 @@ def test_resuming_is_bit_exact_under_trls_default_precision(make, method, tmp_pa
 def test_a_loss_that_would_be_trained_wrongly_is_refused(make, method, settings, probing, message):
     with pytest.raises(UnsupportedSetupError, match=message):
         make(method, settings, probing=probing)
+
+
+def test_a_loss_that_rows_do_not_have_probes_weights(make):
+    settings = {"loss_type": ["ipo"], "max_steps": 1}
+    trainer = make("dpo", settings)
+    trainer.train()
+    before = make("dpo", settings, stock=True).evaluate()["eval_loss"]
+    assert steps(trainer)[0]["loss"] == pytest.approx(before, rel=1e-5)
+    assert not trainer.optimizer.optimizer.probes_rows
 
 
 def test_another_of_trls_trainers_draws_a_warning():

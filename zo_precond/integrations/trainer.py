@@ -1,9 +1,10 @@
 """transformers' `Trainer`, with forward passes alone."""
 
+import logging
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import torch
@@ -14,13 +15,16 @@ from transformers import Trainer, TrainingArguments
 
 from zo_precond.checks import check_choice
 from zo_precond.integrations.accelerate import UnsupportedSetupError
+from zo_precond.integrations.obstacles import nothing_to_move, unknown_loss
 from zo_precond.integrations.replicas import broadcast_weights
 from zo_precond.integrations.trl import adapter_for, is_from_trl
 from zo_precond.losses.row_losses import IGNORED_LABEL, is_causal, row_losses
-from zo_precond.optim import ZOPrecondOptimizer
+from zo_precond.optim import MeZO, ZOPrecondOptimizer
 from zo_precond.optim.engine.step import ZerothOrderOptimizer
 
 __all__ = ["ZOTrainer"]
+
+logger = logging.getLogger(__name__)
 
 _SMALLEST_USEFUL_LR = 1e-3
 
@@ -30,8 +34,8 @@ class ZOTrainer(Trainer):
 
     The optimizer is a `ZOPrecondOptimizer`, unless `optimizers` or `optimizer_cls_and_kwargs`
     gives another of this package's. Its `lr` is `args.learning_rate` where that was changed from
-    the default, which is meant for AdamW. `args.weight_decay` shrinks the weights as it would under
-    AdamW at that default.
+    the default, which is meant for AdamW. `MeZO` takes that rate even at its default.
+    `args.weight_decay` shrinks the weights as it would under AdamW at that default.
 
     To combine it with TRL's `SFTTrainer` or `DPOTrainer`, derive a class from both, as in
     `class ZODPOTrainer(ZOTrainer, DPOTrainer)`. That class takes TRL's arguments and these two.
@@ -40,7 +44,8 @@ class ZOTrainer(Trainer):
         train_mode: Train with dropout on, as `Trainer` does. By default the model is in
             evaluation mode, since dropout only adds noise to a finite difference.
         probing: "rows" takes the model's own loss for each row or token, through `row_losses`, and
-            needs far fewer passes. "weights" takes whatever `compute_loss` returns.
+            needs far fewer passes. "weights" takes whatever `compute_loss` returns. "auto" goes by
+            the optimizer's `probing` or its checkpoint, and else takes rows where they apply.
     """
 
     optimizer: Any
@@ -50,10 +55,10 @@ class ZOTrainer(Trainer):
         self,
         *args: Any,
         train_mode: bool = False,
-        probing: Literal["weights", "rows"] = "weights",
+        probing: Literal["auto", "rows", "weights"] = "auto",
         **kwargs: Any,
     ) -> None:
-        check_choice("probing", probing, ("weights", "rows"))
+        check_choice("probing", probing, ("auto", "rows", "weights"))
         super().__init__(*args, **kwargs)
         self.probing = probing
         self.train_mode = train_mode
@@ -72,28 +77,47 @@ class ZOTrainer(Trainer):
         self._is_causal = is_causal(self.model) or getattr(self, "_loss_shifts_labels", False)
         self._refuse_unsupported()
 
+    @cached_property
+    def probes_rows(self) -> bool:
+        """Whether steps are given a loss for each row. Ask only once training has begun."""
+        optimizer = self.optimizer.optimizer
+        if not isinstance(optimizer, ZOPrecondOptimizer):
+            return False
+        options, has_begun = optimizer.param_groups[0], optimizer.forward_passes > 0
+        asked = {self.probing, options["probing"]} - {"auto"}
+        if len(asked) > 1:
+            raise ValueError(
+                f'The trainer has probing="{self.probing}", but its optimizer or the checkpoint '
+                f'has probing="{options["probing"]}". Leave the trainer\'s out.'
+            )
+        if "weights" in asked or (has_begun and not asked and not optimizer.probes_rows):
+            return False
+        obstacle = self._other_loss()
+        if not asked and not obstacle:
+            obstacle = unknown_loss(self.model) or nothing_to_move(
+                self.model, optimizer._parameters()
+            )
+            if options["preconditioner"] == "element":
+                obstacle = 'preconditioner="element" needs one loss a pass'
+        if not obstacle:
+            if self._trl and not has_begun and options["guided"] is None:
+                options["guided"] = None if options["discrete"] else self._trl.guided
+        elif not options["guided"]:  # That one differentiates any loss, so one number will do.
+            if asked:
+                raise _rows_refused(obstacle)
+            if self.is_world_process_zero():
+                logger.warning("ZOTrainer probes weights, since %s.", obstacle)
+        return not obstacle
+
     @staticmethod
     def get_optimizer_cls_and_kwargs(args: Any, model: Any = None) -> tuple[Any, dict[str, Any]]:
-        options = {"seed": args.seed}
-        # Each of TRL's configs has a default rate of its own.
-        configs = [TrainingArguments, *filter(is_from_trl, type(args).__mro__)]
-        if all(args.learning_rate != getattr(config, "learning_rate", None) for config in configs):
-            options["lr"] = args.learning_rate
-            if 0 < args.learning_rate < _SMALLEST_USEFUL_LR:
-                warnings.warn(
-                    f"learning_rate={args.learning_rate} will learn almost nothing: "
-                    "ZOPrecondOptimizer divides it by the curvature. Leave it out for the default.",
-                    stacklevel=2,
-                )
-        return ZOPrecondOptimizer, options
+        return ZOPrecondOptimizer, _completed(ZOPrecondOptimizer, {}, args)
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
-        is_new = self.optimizer is None
-        given = self.optimizer_cls_and_kwargs
-        if is_new and self._trl and self._trl.guided and self.probing == "rows":
-            kind, options = given or self.get_optimizer_cls_and_kwargs(self.args)
-            if kind is ZOPrecondOptimizer:
-                self.optimizer_cls_and_kwargs = kind, {"guided": True} | options
+        self.__dict__.pop("probes_rows", None)  # A checkpoint may be loaded next.
+        is_new, given = self.optimizer is None, self.optimizer_cls_and_kwargs
+        if is_new and given and given[0] in (ZOPrecondOptimizer, MeZO):
+            self.optimizer_cls_and_kwargs = given[0], _completed(given[0], given[1], self.args)
         try:
             optimizer = super().create_optimizer(*args, **kwargs)
         finally:
@@ -142,7 +166,7 @@ class ZOTrainer(Trainer):
         batches, self._micro_batches = self._micro_batches, []
         model = self.model_wrapped.train(self.train_mode)
         with self._trl.step(batches) if self._trl else nullcontext():
-            if self.probing == "rows":
+            if self.probes_rows:
                 closure, weight = self._row_closure(model, batches), 1
             else:
                 closure, weight = self._mean_loss(model, batches)
@@ -217,6 +241,16 @@ class ZOTrainer(Trainer):
         broadcast_weights(model)
         return model
 
+    def _other_loss(self) -> str | None:
+        """What makes the trainer's loss one that rows do not have."""
+        stock = self._trl.trl_class if self._trl else Trainer
+        method = getattr(self.compute_loss, "__func__", None)
+        if self.compute_loss_func or method is not stock.compute_loss:
+            return "the trainer computes its own loss"
+        if self.label_smoother:
+            return "label smoothing changes the model's own loss"
+        return self._trl.other_loss() if self._trl else None
+
     def _refuse_unsupported(self) -> None:
         # The second name is that of early versions of transformers.
         flags = "is_distributed_loading_by_transformers", "is_tp_enabled"
@@ -233,13 +267,8 @@ class ZOTrainer(Trainer):
                 )
         if self._trl:
             self._trl.refuse_unsupported()
-        stock = self._trl.trl_class if self._trl else Trainer
-        own_loss = self.compute_loss_func or type(self).compute_loss is not stock.compute_loss
-        if self.probing == "rows" and (own_loss or self.label_smoother):
-            raise UnsupportedSetupError(
-                'probing="rows" takes the model\'s own loss, and would pass over compute_loss and '
-                'label smoothing. Use probing="weights" with those.'
-            )
+        if self.probing == "rows" and (obstacle := self._other_loss()):
+            raise _rows_refused(obstacle)
         if self.args.torch_compile:
             raise UnsupportedSetupError("ZOTrainer does not support torch_compile. Turn it off.")
         if self.args.n_gpu > 1:
@@ -247,6 +276,30 @@ class ZOTrainer(Trainer):
                 "Trainer would use DataParallel, which ZOTrainer does not support. Start a process "
                 "for each GPU with `accelerate launch`, or choose one with CUDA_VISIBLE_DEVICES."
             )
+
+
+def _completed(kind: type, given: dict[str, Any], args: Any) -> dict[str, Any]:
+    """The `given` settings of an optimizer, with the seed and the rate of `args` if it has none."""
+    options = {"seed": args.seed} | given
+    if "lr" in given or kind is MeZO:
+        return {"lr": args.learning_rate} | options
+    # Each of TRL's configs has a default rate of its own.
+    configs = [TrainingArguments, *filter(is_from_trl, type(args).__mro__)]
+    if all(args.learning_rate != getattr(config, "learning_rate", None) for config in configs):
+        options["lr"] = args.learning_rate
+        if 0 < args.learning_rate < _SMALLEST_USEFUL_LR:
+            warnings.warn(
+                f"learning_rate={args.learning_rate} will learn almost nothing: "
+                "ZOPrecondOptimizer divides it by the curvature. Leave it out for the default.",
+                stacklevel=3,
+            )
+    return options
+
+
+def _rows_refused(obstacle: str) -> UnsupportedSetupError:
+    return UnsupportedSetupError(
+        f'probing="rows" does not apply: {obstacle}. Leave `probing` out, to probe weights.'
+    )
 
 
 class _ClosureSupplier(AcceleratedOptimizer):

@@ -49,10 +49,14 @@ class SFTAdapter:
         if self.trainer.args.loss_type == "dft":
             raise _needs_gradients('loss_type="dft"')
 
+    def other_loss(self) -> str | None:
+        """The setting that makes TRL's loss one that rows do not have."""
+        return None
+
     @property
     def passes_beside_step(self) -> int:
         """The forward passes of a step that the optimizer does not make."""
-        return int(self.trainer.probing == "rows")
+        return int(self.trainer.probes_rows)
 
     @contextmanager
     def step(self, batches: list[Batch]) -> Iterator[None]:
@@ -86,19 +90,19 @@ class DPOAdapter(SFTAdapter):
     guided = True
 
     def refuse_unsupported(self) -> None:
-        args = self.trainer.args
-        if args.use_weighting:
+        if self.trainer.args.use_weighting:
             raise _needs_gradients("use_weighting")
+
+    def other_loss(self) -> str | None:
+        args = self.trainer.args
         for name, is_used in {
             f"loss_type={args.loss_type}": not _PAIR_LOSSES.keys() >= set(args.loss_type),
             f"f_divergence_type={args.f_divergence_type!r}": args.f_divergence_type != "reverse_kl",
             "ld_alpha": args.ld_alpha is not None,
         }.items():
-            if is_used and self.trainer.probing == "rows":
-                raise UnsupportedSetupError(
-                    f'probing="rows" has DPO\'s plain {" and ".join(_PAIR_LOSSES)} losses. Use '
-                    f'probing="weights" with {name}.'
-                )
+            if is_used:
+                return f"{name} is not one of DPO's plain {' and '.join(_PAIR_LOSSES)} losses"
+        return None
 
     @property
     def passes_beside_step(self) -> int:
