@@ -1,14 +1,16 @@
 """Sweeps: the grid, the runs and their table."""
 
 import csv
+import json
 from pathlib import Path
 
 import pytest
-from tiny_runs import ROOT, WEIGHTS, snapshot, summary_of, write_job
+from tiny_runs import MOODS, ROOT, WEIGHTS, snapshot, summary_of, write_job
 
 from zo_precond.cli import main
 from zo_precond.finetune.config import load_config
 from zo_precond.finetune.config.grid import load_grid
+from zo_precond.finetune.data import load_splits
 from zo_precond.settings.errors import UserError
 
 GRID = "{optimizer.alpha: [1e-2, auto], optimizer.N: [1, 2]}"
@@ -80,6 +82,18 @@ def test_overrides_change_the_grid(write):
     assert points[-1].name == "alpha=auto,seed=3"
 
 
+def test_overrides_alone_make_a_grid(job):
+    _, points = load_grid(job, ["sweep.optimizer.N=[4, 8]"])
+    assert [point.config.optimizer.num_samples for point in points] == [4, 8]
+
+
+def test_a_swept_section_keeps_the_keys_that_are_set_inside_it(write):
+    path = write("{optimizer.lr: [0.5], optimizer: [{name: mezo}, {name: zo_precond}]}")
+    sections = [point.config.optimizer for point in load_grid(path, ["optimizer.alpha=0.25"])[1]]
+    found = [(section.name, section.lr, section.alpha) for section in sections]
+    assert found == [("mezo", 0.5, 0.25), ("zo_precond", 0.5, 0.25)]
+
+
 def test_any_values_get_folders_of_their_own_inside_the_sweeps(write, tmp_path):
     _, points = load_grid(write("{task.template: ['../{text}', '..:{text}', '../{TEXT}']}"), [])
     folders = {Path(point.config.output_dir.lower()) for point in points}
@@ -113,3 +127,29 @@ def test_train_points_a_sweeps_file_to_the_right_command(write):
 def test_the_shipped_sweep_covers_alpha_and_n():
     _, points = load_grid(ROOT / "configs" / "sweeps" / "alpha_and_n.yaml", [])
     assert len({(p.config.optimizer.alpha, p.config.optimizer.num_samples) for p in points}) == 9
+
+
+def test_the_shipped_comparison_gives_mezo_the_same_rows_and_passes(job, tmp_path, capsys):
+    (data := tmp_path / "sst2").mkdir()
+    for split, numbers in {"train": range(1600), "validation": range(2000, 2009)}.items():
+        rows = [{"sentence": f"{n} {MOODS[n % 2][0]}", "label": n % 2} for n in numbers]
+        (data / f"{split}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    path, output = ROOT / "configs" / "sweeps" / "against_mezo.yaml", tmp_path / "out"
+    local = [f"model.name={job.with_name('base')}", f"data.train={data}", f"output_dir={output}"]
+    config = load_grid(path, local)[1][0].config
+    splits = [set(s["sentence"]) for s in load_splits(config.data, config.task.columns(), 0)]
+    assert [*map(len, splits), len(set.union(*splits))] == [1000, 500, 1500]
+
+    brief = ["train.max_forward_passes=50", "data.max_validation_rows=16", "train.eval_every=0"]
+    assert main(["sweep", str(path), *local, *brief]) == 0
+    ours, *theirs = table(output)
+    assert 40 < int(ours["forward_passes"]) <= 50
+    assert [int(row["forward_passes"]) for row in theirs] == [50, 50]
+    assert {row["loss before"] for row in theirs} == {ours["loss before"]}
+
+    capsys.readouterr()
+    run = str(output / ours["folder"])
+    assert main(["evaluate", run, "data.validation_split=validation"]) == 0
+    tested = json.loads(capsys.readouterr().out)
+    assert main(["evaluate", run, f"data.validation={data / 'validation.jsonl'}"]) == 0
+    assert tested == json.loads(capsys.readouterr().out) != summary_of(Path(run))["final"]

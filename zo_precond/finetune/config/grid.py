@@ -37,11 +37,13 @@ def load_grid(path: str | os.PathLike[str], arguments: Sequence[str]) -> tuple[s
     An argument `sweep.KEY=[a, b]` sets a key's values, and `KEY=a` takes it out of the sweep.
     """
     document = read_document(SweepFile, path)
-    grid = document.pop("sweep", None)
-    if not grid or not isinstance(grid, dict):
+    grid = document.pop("sweep", None) or {}
+    is_given = grid or any(argument.startswith("sweep.") for argument in arguments)
+    if not is_given or not isinstance(grid, dict):
         raise UserError(
             f"{path} has nothing to sweep. Add a section such as "
-            "sweep: {optimizer.alpha: [1e-3, 1e-2], optimizer.N: [2, 8]}"
+            "sweep: {optimizer.alpha: [1e-3, 1e-2], optimizer.N: [2, 8]}, or an override such as "
+            '"sweep.optimizer.N=[2, 8]".'
         )
     folder = os.path.dirname(os.path.expanduser(path))
     axes = dict(_axis(dotted, values, folder) for dotted, values in grid.items())
@@ -80,8 +82,10 @@ def _axis(dotted: str, values: Any, folder: str) -> tuple[str, list[Override]]:
 
 def _point(document: dict[str, Any], fixed: list[Override], choice: list[Override]) -> Point:
     name = ",".join(f"{_slug(setting.keys[-1])}={_slug(setting.value)}" for setting in choice)
+    # A whole section goes first, or it would erase the keys that are set inside it.
+    overrides = sorted(fixed + choice, key=lambda setting: len(setting.keys))
     try:
-        config = resolve(RunConfig, document, fixed + choice)
+        config = resolve(RunConfig, document, overrides)
     except UserError as error:
         raise UserError(f"At {name}: {error}") from None
     config.output_dir = os.path.join(config.output_dir, name)
