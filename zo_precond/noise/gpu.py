@@ -138,9 +138,12 @@ def combine_kernel(
         # This changes no result. It gives the sum the weights' layout, several neighbours to a
         # thread; left alone, Triton would give a loop's sum one, and hash for every weight.
         total = tl.where(weights != weights, weights.to(total.dtype), total)
-        for number in range(extra):
+        # Since NumPy 2.4, the interpreter of Triton 3.6 cannot take range() of an argument.
+        number = 0
+        while number < extra:
             pair = extra_terms + 2 * number
             total += _term(tl.load(pair), _number(tl.load(pair + 1), wide), runs, quantiles)
+            number += 1
     total += weights.to(total.dtype) * _number(keep, wide)
     dtype: tl.constexpr = out.dtype.element_ty
     if dtype == tl.bfloat16 or dtype == tl.float16:
