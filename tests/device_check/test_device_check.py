@@ -60,6 +60,12 @@ def test_the_cpu_passes(capsys):
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.gpu
+def test_a_gpu_passes_with_no_warning_of_its_context(capsys):
+    assert check_device("cuda")
+    assert "CUDA context" not in capsys.readouterr().out
+
+
 def test_an_absent_device_is_refused():
     with pytest.raises(UserError, match="--device is 'gpu'"):
         check_device("gpu")

@@ -17,7 +17,7 @@ from zo_precond.noise import DTYPES, Noise, derive_key, reference
 
 triton = pytest.importorskip("triton")
 
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
 DISTRIBUTIONS = ["sign", "gaussian"]
 BITS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
@@ -32,7 +32,7 @@ def load_backend(interpret):
     return module
 
 
-@pytest.fixture(scope="module", params=["interpreter", pytest.param("cuda", marks=needs_gpu)])
+@pytest.fixture(scope="module", params=["interpreter", CUDA])
 def backend(request):
     interpret = request.param == "interpreter"
     return load_backend(interpret).combine, "cpu" if interpret else "cuda"
@@ -222,7 +222,7 @@ def test_probes_upload_nothing_and_share_one_kernel(tmp_path, monkeypatch):
     assert len(kernels) == 1
 
 
-@needs_gpu
+@pytest.mark.gpu
 def test_nothing_waits_for_the_device():
     gpu, noise = load_backend(interpret=False), make_noise("gaussian")
     source = weights(64, 64, torch.bfloat16).cuda()
@@ -235,8 +235,8 @@ def test_nothing_waits_for_the_device():
 
 
 @pytest.mark.parametrize("fault", ["missing", "failing"])
-def test_torch_takes_over_with_one_warning(fault, monkeypatch):
-    device = "cuda" if torch.cuda.is_available() else "cpu"
+@pytest.mark.parametrize("device", ["cpu", CUDA])
+def test_torch_takes_over_with_one_warning(fault, device, monkeypatch):
     monkeypatch.setattr(dispatch, "_KERNELS", {device: dispatch._KERNELS["cuda"]})
     monkeypatch.setattr(dispatch, "_backends", {})
     if fault == "missing":

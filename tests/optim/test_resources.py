@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 from zo_precond import ZOPrecondOptimizer
 from zo_precond.optim.engine.exchange import Exchange
 
-DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
 
 
 class LargestAllocation(TorchDispatchMode):

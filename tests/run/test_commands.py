@@ -160,6 +160,7 @@ def test_a_device_map_s_hooks_change_nothing(train, straight, tmp_path, monkeypa
     assert distance(tmp_path / "model", straight / "model") < 1e-3
 
 
+@pytest.mark.gpu
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
 def test_a_model_on_two_gpus_trains_as_on_one(train, straight, tmp_path):
     assert train(tmp_path, f"model.device_map={json.dumps(two_halves('0', '1'))}") == 0

@@ -7,7 +7,10 @@ import pytest
 import tiny_models
 import torch
 import yaml
+from accelerate import Accelerator
+from accelerate.state import AcceleratorState, PartialState
 from mps_imitation import RefusedOnMps
+from tiny_runs import summary_of
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import PreTrainedModel
 
@@ -19,6 +22,7 @@ from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.models import loading
 from zo_precond.finetune.models.placement import placement_options
 from zo_precond.finetune.training.machine.device import choose_device
+from zo_precond.finetune.training.machine.processes import Processes
 from zo_precond.settings.errors import UserError
 
 HEAD = TaskConfig(kind="classification_head", labels=["a", "b"])
@@ -71,6 +75,30 @@ def test_a_run_goes_on_with_another_device(train, straight, tmp_path):
     output = shutil.copytree(straight, tmp_path / "run")
     assert train(output, "model.device=cpu", "train.steps=9") == 0
     assert (output / "checkpoint-9").is_dir()
+
+
+def test_each_run_of_a_process_has_its_own_device(job, monkeypatch):
+    gpu = torch.device("mps")  # accelerate asks nothing more of this one.
+    monkeypatch.delenv("ACCELERATE_USE_CPU")
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: gpu)
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
+    monkeypatch.setattr(torch.accelerator, "device_count", lambda: 1)
+    monkeypatch.setattr(PartialState, "default_device", gpu)
+    AcceleratorState._reset_state(reset_partial_state=True)
+    Accelerator(mixed_precision="bf16", cpu=True)  # As a Trainer leaves it.
+    configs = [load_config(job, [f"model.device={name}"]) for name in ("auto", "cpu", "mps", "cpu")]
+    assert [Processes(config).device.type for config in configs] == ["mps", "cpu", "mps", "cpu"]
+
+
+@pytest.mark.gpu
+def test_runs_on_a_gpu_and_on_the_cpu_follow_each_other(train, tmp_path):
+    summaries = []
+    for number, device in enumerate(["cuda", "cpu", "cuda"]):
+        assert train(tmp_path / str(number), f"model.device={device}") == 0
+        summaries.append(summary_of(tmp_path / str(number)))
+    assert ["peak_device_memory_bytes" in summary for summary in summaries] == [True, False, True]
+    losses = [summary["initial"]["loss"] for summary in summaries]
+    assert losses == pytest.approx([losses[1]] * 3, rel=1e-3)
 
 
 def test_device_and_device_map_exclude_each_other(train, tmp_path, capsys):

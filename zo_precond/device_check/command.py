@@ -54,7 +54,12 @@ def check_device(device: str | None = None) -> bool:
 def _run(name: str, check: Check, device: torch.device) -> bool:
     # If the process dies in a driver, the last line names the check.
     report.show(name, "", end="")
-    with warnings.catch_warnings(record=True) as caught, _without_logs():
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        _without_logs(),
+        # Autograd's own thread has no CUDA context yet, of which cuBLAS would warn at the head.
+        torch.autograd.set_multithreading_enabled(False),
+    ):
         try:
             passed, result = True, f"ok      {check(device)}"
         except Exception as error:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from accelerate import Accelerator, FullyShardedDataParallelPlugin, InitProcessGroupKwargs
+from accelerate.state import AcceleratorState
 from accelerate.utils import DistributedType, parse_flag_from_env
 from accelerate.utils.fsdp_utils import fsdp2_prepare_auto_wrap_policy
 from torch import Tensor, nn
@@ -32,7 +33,8 @@ def make_accelerator(
 
     Its mixed precision is off: that would keep float32 copies of half-precision weights, and
     scale gradients that do not exist. Load the model in the type that you want, or use
-    `torch.autocast` in the closure.
+    `torch.autocast` in the closure. With one process, it replaces the device and the precision
+    of any earlier `Accelerator`.
     """
     for variable, name in _REFUSED.items():
         if parse_flag_from_env(variable):
@@ -41,6 +43,9 @@ def make_accelerator(
                 "(distributed_type: FSDP, fsdp_version: 2)."
             )
     plugin = _fsdp_plugin() if parse_flag_from_env("ACCELERATE_USE_FSDP") else None
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        # accelerate would hold a process to the device and the precision that it was first given.
+        AcceleratorState._reset_state(reset_partial_state=True)
     accelerator = Accelerator(
         # Unless told so, accelerate runs each CPU process as a job of its own.
         cpu=cpu
