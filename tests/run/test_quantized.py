@@ -56,13 +56,16 @@ def test_nf4_computes_what_its_dequantised_weights_do(model_type, device_map, tm
     assert not torch.allclose(logits, unquantised)
 
 
-@pytest.mark.parametrize("model_type", ["bert", "distilbert", "roberta"])
-def test_a_new_head_over_nf4_stays_in_floats(model_type, tmp_path):
+@pytest.mark.parametrize(
+    ("model_type", "quantize"),
+    [("bert", "nf4"), ("distilbert", "nf4"), ("roberta", "nf4"), ("distilbert", "fp8")],
+)
+def test_a_new_head_over_a_quantised_base_stays_in_floats(model_type, quantize, tmp_path):
     folder = str(tiny_models.masked(tmp_path, model_type, **SIZES))
     task = TaskConfig(kind="classification_head", labels=["a", "b"])
     plain, quantised = (
         dict(load_model(ModelConfig(name=folder, adapter="lora", quantize=q), task).trainable())
-        for q in ("none", "nf4")
+        for q in ("none", quantize)
     )
     assert any("classifier" in name for name in plain)
     torch.testing.assert_close(quantised, plain, rtol=0, atol=0)

@@ -22,7 +22,9 @@ From examples to a chat model that runs in llama.cpp:
 
 `zo-precond COMMAND --help` describes a command's options."""
 _CONFIG = "a YAML file; by default the packaged job"
-_RUN_OR_CONFIG = "a run's folder, for the model that it saved; or a YAML file, for its model"
+_RUN_OR_CONFIG = (
+    "a run's folder, for the model that it saved; a YAML file, for its model; or FILE.gguf"
+)
 _RUN_OR_MODEL = "a run's folder, or that of a model or an adapter"
 _TASKS = (
     "classification",
@@ -167,7 +169,7 @@ def _add_export(export: Parser) -> None:
 
 
 def _add_chat(chat: Parser) -> None:
-    chat.add_argument("source", metavar="RUN", help=_RUN_OR_MODEL)
+    chat.add_argument("source", metavar="RUN", help=f"{_RUN_OR_MODEL}, or FILE.gguf")
     _add_overrides(chat, "task.max_new_tokens=100")
     chat.add_argument(
         "--system", metavar="TEXT", help="by default, any that all training rows began with"

@@ -5,8 +5,10 @@ import os
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from zo_precond.finetune.config import RunConfig, load_config
+from zo_precond.finetune.config.model import is_gguf
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.model import saved_model
 from zo_precond.finetune.outputs.model.head_labels import head_task
@@ -29,6 +31,10 @@ def load_named_config(source: str | None, overrides: Sequence[str]) -> RunConfig
             raise
         if (config := RunFolder(source).config).is_file():
             raise UserError(f"{source} is a folder. Name its config: {config}") from None
+        if is_gguf(source):
+            raise UserError(
+                f"{source} is a model. Name a config, and model.name={source}"
+            ) from None
         if not _is_data(user_path(source)):
             raise
         raise UserError(
@@ -52,7 +58,9 @@ def _is_data(path: Path) -> bool:
 
 
 def load_run_or_config(source: str | None, overrides: Sequence[str]) -> RunConfig:
-    """The config in a file, or that of the run in a folder with the run's saved model in it."""
+    """The config in a file, or that of a run's folder with its saved model, or of a GGUF file."""
+    if source is not None and is_gguf(source):
+        return _of_model(user_path(source).absolute(), {}, overrides)
     if source is None or not os.path.isdir(os.path.expanduser(source)):
         return load_named_config(source, overrides)
     folder = RunFolder(source)
@@ -77,7 +85,11 @@ def load_saved(source: str, overrides: Sequence[str]) -> RunConfig:
         return load_run_or_config(str(run.path), overrides)
     if not any((path / name).is_file() for name in ("adapter_config.json", "config.json")):
         return load_run_or_config(source, overrides)
-    document = {"model": {"name": str(path)}, "data": {}, "task": head_task(path)}
+    return _of_model(path, head_task(path), overrides)
+
+
+def _of_model(path: Path, task: dict[str, Any], overrides: Sequence[str]) -> RunConfig:
+    document = {"model": {"name": str(path)}, "data": {}, "task": task}
     return resolve(RunConfig, document, [parse_override(text, RunConfig) for text in overrides])
 
 

@@ -5,12 +5,17 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from zo_precond.settings.base import Section
+from zo_precond.settings.paths import user_path
+
+
+def is_gguf(name: str) -> bool:
+    return name.lower().endswith(".gguf") and not user_path(name).is_dir()
 
 
 class ModelConfig(Section):
     name: str = Field(
         min_length=1,
-        description="A hub name, or a folder with a saved model or a saved peft adapter.",
+        description="A hub name, a folder with a saved model or peft adapter, or a GGUF file.",
     )
     revision: str | None = Field(default=None, description="A branch, tag or commit on the hub.")
     dtype: Literal["auto", "mixed", "float32", "bfloat16", "float16"] = Field(
@@ -77,21 +82,25 @@ class ModelConfig(Section):
     prefix_length: int = Field(
         default=5, ge=1, le=256, description="The number of virtual tokens in prefix tuning."
     )
-    quantize: Literal["none", "int8", "nf4"] = Field(
+    quantize: Literal["none", "int8", "fp8", "int4", "nf4"] = Field(
         default="none",
-        description="Hold the frozen linear layers in 8 bits (`int8`, through torchao) or in 4 "
-        "(`nf4`, through bitsandbytes). Needs an adapter.",
+        description="Hold the frozen linear layers in 8 bits or in 4: `int8`, `fp8` and `int4` "
+        "through torchao, or `nf4` through bitsandbytes. Needs an adapter.",
     )
 
     @property
     def weights_dtype(self) -> str:
         """As `from_pretrained` takes it."""
+        if self.quantize == "int4":
+            return "bfloat16"
         return "float32" if self.dtype == "mixed" else self.dtype
 
     @model_validator(mode="after")
     def _check_keys_apply(self) -> Self:
         if self.lora_targets and self.adapter != "lora":
             raise ValueError("lora_targets has no effect without LoRA. Set model.adapter=lora")
+        if self.quantize == "int4" and self.dtype not in ("auto", "bfloat16"):
+            raise ValueError("the kernels of quantize=int4 are for bfloat16. Set model.dtype=auto")
         if self.device_map and self.device != "auto":
             raise ValueError("device and device_map both place the model. Set model.device=auto")
         if self.max_memory and not isinstance(self.device_map, str):

@@ -10,6 +10,7 @@ from typing import Any
 
 from transformers import utils
 
+from zo_precond.finetune.config.model import is_gguf
 from zo_precond.finetune.models.source import Source
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.identity import list_changes
@@ -89,6 +90,8 @@ def _weight_files(source: Source) -> list[Path]:
             return Path(found) if found else None
         return None
 
+    if is_gguf(source.base):
+        return [Path(source.base)]
     for single, index in (
         (utils.SAFE_WEIGHTS_NAME, utils.SAFE_WEIGHTS_INDEX_NAME),
         (utils.WEIGHTS_NAME, utils.WEIGHTS_INDEX_NAME),

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from zo_precond.finetune.config.model import ModelConfig
+from zo_precond.finetune.config.model import ModelConfig, is_gguf
 from zo_precond.finetune.models.source import find_source
 from zo_precond.finetune.text.turn_markers import PLACEHOLDER, TEMPLATE_ERRORS, find_turn_markers
 from zo_precond.settings.encoding import marked_encoding
@@ -42,7 +42,7 @@ def require_end_of_turn(tokenizer: Any, name: str) -> None:
 
 def _read(name: str) -> Any:
     path = user_path(name)
-    if path.is_file() and path.suffix != ".gguf":
+    if path.is_file() and not is_gguf(name):
         try:
             return path.read_text(marked_encoding(path.read_bytes()) or "utf-8")
         except UnicodeError:

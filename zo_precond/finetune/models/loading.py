@@ -9,7 +9,7 @@ import torch
 import transformers
 from transformers.activations import FastGELUActivation, NewGELUActivation
 
-from zo_precond.finetune.config.model import ModelConfig
+from zo_precond.finetune.config.model import ModelConfig, is_gguf
 from zo_precond.finetune.config.task import PROBLEM_TYPES, TaskConfig
 from zo_precond.finetune.data.fields.labels import canonical_label
 from zo_precond.finetune.models import fingerprint
@@ -87,7 +87,12 @@ def load_model(
                     model_config.id2label = dict(enumerate(labels))
                 _describe_head(model_config, task, tokenizer)
             options = quantization_options(
-                config, model_config, device, has_adapter=bool(source.adapter), has_head=has_head
+                config,
+                model_config,
+                device,
+                has_adapter=bool(source.adapter),
+                has_head=has_head,
+                is_gguf=is_gguf(source.base),
             )
             if options or getattr(model_config, "quantization_config", None):
                 # Left to itself, bitsandbytes takes a GPU.
@@ -122,7 +127,8 @@ def load_model(
         _state_decoder_start(model)
         architecture = architecture_of(model_config)
         has_other_senses = model.config.get_text_config() is not model.config
-        if has_other_senses and architecture is Architecture.CAUSAL and not has_head:
+        may_not_run = has_other_senses or getattr(model, "is_quantized", False)
+        if may_not_run and architecture is Architecture.CAUSAL and not has_head:
             check_reads_text(model, source.base)
         if source.adapter or config.adapter != "none":
             base |= fingerprint.of_weights(source)
@@ -238,6 +244,8 @@ def _quiet_transformers() -> Iterator[None]:
     """Hide its table of unused and new weights; `_check_new_weights` says what matters."""
     verbosity = transformers.logging.get_verbosity()
     transformers.logging.set_verbosity_error()
+    # These say when weights have to be unpacked, and which package would keep them packed.
+    logging.getLogger("transformers.quantizers").setLevel(logging.WARNING)
     try:
         yield
     finally:

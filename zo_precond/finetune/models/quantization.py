@@ -1,6 +1,7 @@
-"""A frozen base in 8 bits through torchao, or in 4 through bitsandbytes."""
+"""A frozen base in 8 or 4 bits, through torchao or bitsandbytes, or as its checkpoint has it."""
 
 import importlib
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -8,12 +9,15 @@ import transformers
 from peft import PeftModel
 from peft.utils.integrations import dequantize_module_weight
 from transformers.pytorch_utils import Conv1D
+from transformers.quantizers import AutoHfQuantizer
 
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.optim.engine.hardware import has_fast_products
 from zo_precond.settings.errors import UserError
 
-_LIBRARIES = {"int8": "torchao", "nf4": "bitsandbytes"}
+_LIBRARIES = {"int8": "torchao", "fp8": "torchao", "int4": "torchao", "nf4": "bitsandbytes"}
+# The weights that share a scale in int4.
+_GROUP = 32
 # A classifier's layers may be new, and are trained.
 _HEAD_LAYERS = ("classifier", "pre_classifier", "classification_head", "score", "pooler")
 
@@ -25,13 +29,20 @@ def quantization_options(
     *,
     has_adapter: bool,
     has_head: bool,
+    is_gguf: bool,
 ) -> dict[str, Any]:
     """Keywords that make `from_pretrained` quantise each weight as it is read."""
+    stored = getattr(model_config, "quantization_config", None)
+    if stored and not AutoHfQuantizer.supports_quant_method(stored):
+        raise UserError(
+            f"The model {config.name!r} is quantised by {stored['quant_method']}, which "
+            "transformers cannot read. Name the model that it was made from."
+        )
     if config.quantize == "none":
         return {}
     if config.adapter == "none" and not has_adapter:
         raise UserError("Quantised weights cannot be trained. Add model.adapter=lora.")
-    if getattr(model_config, "quantization_config", None):
+    if stored or is_gguf:
         raise UserError(f"The model {config.name!r} is quantised already. Set model.quantize=none.")
     library = _LIBRARIES[config.quantize]
     try:
@@ -41,10 +52,12 @@ def quantization_options(
             f"model.quantize={config.quantize} needs {library}. "
             f"Install it with `pip install {library}`."
         ) from error
-    if config.quantize == "int8":
-        return {"quantization_config": _int8()}
+    # Given no list, transformers leaves out the language head.
+    skipped = [rf"(.*\.)?{layer}(\.|$)" for layer in _HEAD_LAYERS] if has_head else None
+    if library == "torchao":
+        return {"quantization_config": _torchao(config.quantize, device, skipped)}
     dtype = model_config.dtype if config.dtype == "auto" else getattr(torch, config.weights_dtype)
-    return {"quantization_config": _nf4(dtype, device, has_head)}
+    return {"quantization_config": _nf4(dtype, device, skipped)}
 
 
 def is_quantized(weight: torch.Tensor) -> bool:
@@ -52,11 +65,8 @@ def is_quantized(weight: torch.Tensor) -> bool:
 
 
 def check_quantized(model: torch.nn.Module, config: ModelConfig) -> None:
-    if config.quantize != "int8":
-        return
-    from torchao.utils import TorchAOBaseTensor
-
-    if not any(isinstance(parameter, TorchAOBaseTensor) for parameter in model.parameters()):
+    is_torchao = _LIBRARIES.get(config.quantize) == "torchao"
+    if is_torchao and not any(map(is_quantized, model.parameters())):
         raise UserError(
             f"torchao quantises torch.nn.Linear layers, and {config.name!r} has none outside its "
             "head (GPT-2 uses Conv1D). Set model.quantize=nf4 or none, or choose another model."
@@ -99,7 +109,7 @@ def dequantize(model: Any) -> None:
         layer = model.get_submodule(name)
         if type(layer.weight) is torch.nn.Parameter:
             continue
-        weight = dequantize_module_weight(layer).to(dtype)
+        weight = _values(layer).to(dtype)
         # GPT-2's layers hold their weights the other way round.
         plain: Any
         if getattr(layer, "source_cls", torch.nn.Linear).__name__ == "Conv1D":
@@ -113,28 +123,45 @@ def dequantize(model: Any) -> None:
     model.is_loaded_in_4bit = model.is_loaded_in_8bit = False
 
 
+def _values(layer: Any) -> torch.Tensor:
+    with suppress(NotImplementedError):
+        return dequantize_module_weight(layer)
+    # A weight that was packed for a kernel can only be multiplied.
+    identity = torch.eye(layer.in_features, dtype=layer.weight.dtype, device=layer.weight.device)
+    return torch.nn.functional.linear(identity, layer.weight).detach().T.contiguous()
+
+
 def check_trainable(model: Any, config: ModelConfig) -> None:
-    """Refuse to train the few layers that bitsandbytes has left unquantised in a checkpoint."""
-    if getattr(model, "quantization_method", None) == "bitsandbytes" and not isinstance(
-        model, PeftModel
-    ):
+    """Refuse to train the few layers that a checkpoint has left unquantised."""
+    if getattr(model, "is_quantized", False) and not isinstance(model, PeftModel):
         raise UserError(
-            f"The model {config.name!r} was quantised by bitsandbytes, and quantised weights "
-            "cannot be trained. Add model.adapter=lora, or name an unquantised model."
+            f"The model {config.name!r} is quantised, and quantised weights cannot be trained. "
+            "Add model.adapter=lora, or name an unquantised model."
         )
 
 
-def _int8() -> Any:
-    from torchao.quantization import Int8WeightOnlyConfig
+def _torchao(kind: str, device: torch.device, skipped: list[str] | None) -> Any:
+    from torchao import quantization
 
     # Left on, torchao would lower the precision of every float32 product in the process.
-    return transformers.TorchAoConfig(Int8WeightOnlyConfig(set_inductor_config=False))
+    options: dict[str, Any] = {"set_inductor_config": False}
+    if kind == "int8":
+        return transformers.TorchAoConfig(quantization.Int8WeightOnlyConfig(**options))
+    if kind == "fp8":
+        method = quantization.Float8WeightOnlyConfig(**options)
+    elif device.type == "cpu":
+        from torchao.prototype.quantization.int4 import PrototypeInt4WeightOnlyConfig
+
+        method = PrototypeInt4WeightOnlyConfig(group_size=_GROUP, **options)
+    else:
+        # The default packing needs a further package.
+        options["int4_packing_format"] = "tile_packed_to_4d"
+        method = quantization.Int4WeightOnlyConfig(group_size=_GROUP, **options)
+    return transformers.TorchAoConfig(method, modules_to_not_convert=skipped)
 
 
-def _nf4(dtype: torch.dtype | None, device: torch.device, has_head: bool) -> Any:
+def _nf4(dtype: torch.dtype | None, device: torch.device, skipped: list[str] | None) -> Any:
     fast = dtype is not None and has_fast_products(dtype, device)
-    # Given no list, transformers leaves out the language head.
-    skipped = [rf"(.*\.)?{layer}(\.|$)" for layer in _HEAD_LAYERS] if has_head else None
     return transformers.BitsAndBytesConfig(
         load_in_4bit=True,
         bnb_4bit_quant_type="nf4",

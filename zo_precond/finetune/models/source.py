@@ -1,6 +1,7 @@
 """Finding the model that `model.name` means, and saying why it cannot be read."""
 
 import contextlib
+import importlib.util
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,14 +15,15 @@ from transformers import AutoConfig, AutoTokenizer
 from transformers.models.auto.tokenization_auto import get_tokenizer_config
 from transformers.utils import find_adapter_config_file
 
-from zo_precond.finetune.config.model import ModelConfig
+from zo_precond.finetune.config.model import ModelConfig, is_gguf
 from zo_precond.settings.errors import UserError, shorten
+from zo_precond.settings.paths import missing_file
 
 
 @dataclass(frozen=True)
 class Source:
     base: str
-    """The name or folder of the full weights."""
+    """The name, folder or GGUF file of the full weights."""
     options: dict[str, Any]
     """Keywords for every `from_pretrained` of the base."""
     adapter: str | None = None
@@ -53,21 +55,35 @@ class Source:
 
 
 def find_source(config: ModelConfig) -> Source:
-    name = _absolute_if_folder(config.name)
-    _check_path(name)
+    name = _absolute_if_local(config.name)
     options = {"revision": config.revision, "trust_remote_code": config.trust_remote_code}
+    if is_gguf(name):
+        return _source_class(name)(name, options)
+    _check_path(name)
     with explained(name):
         if find_adapter_config_file(name, revision=config.revision) is None:
             return Source(name, options)
         saved = PeftConfig.from_pretrained(name, revision=config.revision)
         has_tokenizer = bool(get_tokenizer_config(name, revision=config.revision))
-    base = _absolute_if_folder(saved.base_model_name_or_path or "")
-    if not base or (os.path.isabs(base) and not os.path.isdir(base)):
+    base = _absolute_if_local(saved.base_model_name_or_path or "")
+    if not base or (os.path.isabs(base) and not os.path.exists(base)):
         raise UserError(
             f"The adapter {name!r} was trained over the model {base!r}, which is not there. "
             "Correct base_model_name_or_path in its adapter_config.json."
         )
-    return Source(base, options | {"revision": saved.revision}, name, has_tokenizer)
+    return _source_class(base)(base, options | {"revision": saved.revision}, name, has_tokenizer)
+
+
+def _source_class(base: str) -> type[Source]:
+    if not is_gguf(base):
+        return Source
+    if not os.path.exists(base):
+        raise missing_file(Path(base), "The model")
+    if importlib.util.find_spec("gguf") is None:
+        raise UserError('A GGUF file needs the gguf package: pip install "zo-precond[export]"')
+    from zo_precond.finetune.models.gguf_source import GgufSource
+
+    return GgufSource
 
 
 @contextlib.contextmanager
@@ -89,7 +105,14 @@ def explained(name: str) -> Iterator[None]:
             )
         elif _caused_by(error, RevisionNotFoundError):
             message = f"The model {name!r} has no such revision. Check model.revision. {reason}"
-        elif isinstance(error, OSError) and not os.path.isdir(name):
+        elif "kernels-community/" in str(error):
+            message = (
+                f"The quantised weights of {name!r} need a kernel from the hub. To unpack them "
+                f"instead, set the environment variable USE_HUB_KERNELS=0. Cause: {reason}"
+            )
+        elif isinstance(error, ImportError):
+            message = f"The model {name!r} needs a package that is missing. {reason}"
+        elif isinstance(error, OSError) and not os.path.exists(name):
             message = (
                 f"The model {name!r} is not a folder, and could not be fetched from the hub. "
                 "Check the spelling of model.name (hub names look like distilbert/distilgpt2), "
@@ -105,10 +128,10 @@ def _caused_by(error: BaseException | None, kind: type[Exception]) -> bool:
     return error is not None and (isinstance(error, kind) or _caused_by(error.__cause__, kind))
 
 
-def _absolute_if_folder(name: str) -> str:
+def _absolute_if_local(name: str) -> str:
     # A saved adapter records this name, and must find its base from any directory.
     path = os.path.expanduser(name)
-    return os.path.abspath(path) if os.path.isdir(path) else name
+    return os.path.abspath(path) if os.path.exists(path) else name
 
 
 def _check_path(name: str) -> None:
@@ -121,7 +144,7 @@ def _check_path(name: str) -> None:
                 f"adapter_config.json.{hint or ' Set model.name to a saved model.'}"
             )
     elif os.path.isfile(name):
-        raise UserError(f"model.name {name!r} is a file. Name the folder that holds the model.")
+        raise UserError(f"model.name {name!r} is a file. Name a model's folder, or a .gguf file.")
     elif name.startswith((".", "/", "~")) or name.count("/") > 1:
         raise UserError(f"The model folder {name!r} does not exist. Check model.name.")
 

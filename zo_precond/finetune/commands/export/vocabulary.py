@@ -9,8 +9,8 @@ import gguf
 from gguf import TokenType
 
 from zo_precond.finetune.commands.export.prompts import PromptFormat
-from zo_precond.finetune.commands.export.word_splitting import name_of_splitting
 from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.models.word_splitting import name_of_splitting
 from zo_precond.settings.errors import UserError
 
 _BYTE = re.compile(r"<0x[0-9A-F]{2}>")

@@ -62,6 +62,8 @@ def settled_task(config: RunConfig) -> TaskConfig:
     """Only the training rows can say whether a plain prompt is a message."""
     if config.task.chat_format != "auto":
         return config.task
+    if not (config.data.train or config.data.name):  # A model's file was named, with no rows.
+        return config.task.model_copy(update={"chat_format": "prompt_completion"})
     task = config.task.model_copy(update={"reward": None})  # Predicting runs no reward's file.
     found = load_task_splits(task, config.data, config.train.seed)[0]
     return found.model_copy(update={"reward": config.task.reward})

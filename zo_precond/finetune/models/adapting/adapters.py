@@ -7,7 +7,7 @@ import peft
 
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.models.adapting.lora_targets import target_options
+from zo_precond.finetune.models.adapting.lora_targets import allow_any_linear, target_options
 from zo_precond.finetune.models.adapting.prefix import add_prefix
 from zo_precond.finetune.models.architecture import Architecture, architecture_of
 from zo_precond.settings.errors import UserError, shorten
@@ -43,8 +43,10 @@ def add_adapter(
         )
         with warnings.catch_warnings():
             # peft works out a layer's orientation by itself, and says so.
-            warnings.filterwarnings("ignore", message="fan_in_fan_out")
-            return peft.get_peft_model(model, lora, revision=config.revision)
+            warnings.filterwarnings("ignore", message="fan_in_fan_out|Unsupported layer type")
+            return peft.get_peft_model(
+                model, allow_any_linear(lora, model), revision=config.revision
+            )
     except (TypeError, ValueError) as error:
         raise UserError(
             f"peft cannot put LoRA on these layers of {config.name!r}. Name others in "

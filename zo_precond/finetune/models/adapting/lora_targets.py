@@ -59,6 +59,25 @@ def target_options(model: Any, targets: list[str]) -> dict[str, Any]:
     return {"target_modules": modules, "target_parameters": fused or None}
 
 
+def allow_any_linear(adapter: Any, model: Any) -> Any:
+    """`adapter`, set to put plain LoRA on the quantised layers that peft would refuse.
+
+    LoRA only calls the layer under it, which needs no backward and is merged only once unpacked.
+    """
+    kinds = {type(module) for module in model.modules() if _is_foreign_linear(module)}
+    if getattr(model, "quantization_method", None) == "torchao":
+        kinds.add(torch.nn.Linear)
+    if kinds and isinstance(adapter, peft.LoraConfig):
+        adapter._register_custom_module(dict.fromkeys(kinds, peft.tuners.lora.Linear))
+    return adapter
+
+
+def _is_foreign_linear(module: torch.nn.Module) -> bool:
+    """One of transformers' own for a quantised format. peft knows those of other libraries."""
+    is_own = type(module).__module__.startswith("transformers.integrations")
+    return is_own and hasattr(module, "in_features") and hasattr(module, "out_features")
+
+
 def _is_linear_router(module: torch.nn.Module) -> bool:
     """Such a layer returns its choice of experts too, which LoRA cannot add to."""
     return isinstance(module, torch.nn.Linear) and "Router" in type(module).__name__
@@ -75,7 +94,8 @@ def _names_fused_experts(model: Any, target: str) -> bool:
 
 def _check_names_layers(model: Any, target: str) -> None:
     def fits(module: torch.nn.Module) -> bool:
-        return isinstance(module, _LAYERS) and not _is_linear_router(module)
+        is_layer = isinstance(module, _LAYERS) or _is_foreign_linear(module)
+        return is_layer and not _is_linear_router(module)
 
     found = _named(model.named_modules(), target)
     if not found or not all(map(fits, found)):

@@ -16,6 +16,7 @@ from torch import Tensor
 from transformers.pytorch_utils import Conv1D
 
 from zo_precond.finetune.config.model import ModelConfig
+from zo_precond.finetune.models.adapting.lora_targets import allow_any_linear
 from zo_precond.finetune.models.new_tokens import start_at_mean
 from zo_precond.finetune.models.source import Source, explained
 from zo_precond.settings.errors import UserError, shorten
@@ -63,13 +64,15 @@ def load_adapter(
                 "with `zo-precond merge`, and put the head on the result."
             )
         resized = _fit_embeddings(model, len(tokenizer), shapes)
+        adapter = peft.PeftConfig.from_pretrained(name, revision=revision)
         # peft refuses to load a prefix as trainable, so that is thawed afterwards.
-        is_prefix = peft.PeftConfig.from_pretrained(name, revision=revision).is_prompt_learning
+        is_prefix = adapter.is_prompt_learning
         try:
             wrapped = peft.PeftModel.from_pretrained(
                 model,
                 name,
                 revision=revision,
+                config=allow_any_linear(adapter, model),
                 is_trainable=not is_prefix,
                 strict_adapter_check="ignore",
             )

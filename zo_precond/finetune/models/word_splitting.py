@@ -31,6 +31,12 @@ def name_of_splitting(backend: Any) -> str | None:
     return None
 
 
+def split_as(backend: Any, name: str | None) -> None:
+    """Have a tokenizer that was read from a file follow the file's rule, if that is known."""
+    if rule := _rules(takes_whole_words=name == "llama-bpe").get(name or ""):
+        backend.pre_tokenizer, backend.model.ignore_merges = rule, name == "llama-bpe"
+
+
 def _rules(takes_whole_words: bool) -> dict[str, Any]:
     cased = f"{_LEAD}{_UPPER}*{_LOWER}+{_ENDING}?|{_LEAD}{_UPPER}+{_LOWER}*{_ENDING}?"
     return {
