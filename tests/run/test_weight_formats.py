@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import sys
+from pathlib import Path
 
 import pytest
 import tiny_models
@@ -75,6 +77,14 @@ def test_lora_learns_over_int4_whose_backward_raises(base, tmp_path):
     merged = AutoModelForCausalLM.from_pretrained(tmp_path / "merged")(IDS).logits
     with adapted.inference():
         assert (adapted.model(IDS).logits - merged).norm() < 0.03 * merged.norm()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
+def test_the_unquantised_file_does_not_stay_in_memory(base, tmp_path):
+    shutil.copytree(base, tmp_path / "own")
+    loaded = load(tmp_path / "own", adapter="lora", quantize="int8")
+    assert loaded.base.is_quantized
+    assert str(tmp_path / "own") not in Path("/proc/self/maps").read_text()
 
 
 def test_lora_over_fp8_learns_what_it_does_over_the_same_values(base, tmp_path):

@@ -36,6 +36,8 @@ from zo_precond.finetune.models.quantization import (
     dequantize,
     prepare_four_bit_layers,
     quantization_options,
+    release_files,
+    returning_memory,
 )
 from zo_precond.finetune.models.score_units import ScoreUnits, standardize_head
 from zo_precond.finetune.models.seeding import seeded
@@ -97,7 +99,8 @@ def load_model(
             if options or getattr(model_config, "quantization_config", None):
                 # Left to itself, bitsandbytes takes a GPU.
                 placement = placement or {"device_map": {"": "cpu"}}
-            with offloading.loading() as offload_options:
+            lean = returning_memory() if options else contextlib.nullcontext()
+            with offloading.loading() as offload_options, lean:
                 model, report = source.load(
                     model_class,
                     config=model_config,
@@ -114,6 +117,8 @@ def load_model(
         if report["mismatched_keys"]:
             logger.warning("The head of %r is for other labels, so it starts anew.", config.name)
         check_quantized(model, config)
+        if options:
+            release_files(model)
         prepare_four_bit_layers(model, config)
         if dequantized:
             dequantize(model)

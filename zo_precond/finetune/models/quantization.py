@@ -1,13 +1,17 @@
 """A frozen base in 8 or 4 bits, through torchao or bitsandbytes, or as its checkpoint has it."""
 
+import ctypes
 import importlib
-from contextlib import suppress
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 import transformers
 from peft import PeftModel
 from peft.utils.integrations import dequantize_module_weight
+from torch.nn.modules.module import register_module_parameter_registration_hook
 from transformers.pytorch_utils import Conv1D
 from transformers.quantizers import AutoHfQuantizer
 
@@ -58,6 +62,26 @@ def quantization_options(
         return {"quantization_config": _torchao(config.quantize, device, skipped)}
     dtype = model_config.dtype if config.dtype == "auto" else getattr(torch, config.weights_dtype)
     return {"quantization_config": _nf4(dtype, device, skipped)}
+
+
+@contextmanager
+def returning_memory() -> Iterator[None]:
+    """While weights are quantised. Each small result would pin the heap under its temporaries."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+
+    def after_weight(_module: Any, _name: str, weight: Any) -> None:
+        if trim and weight is not None and weight.is_cpu:
+            trim(0)
+
+    with register_module_parameter_registration_hook(after_weight):
+        yield
+
+
+def release_files(model: torch.nn.Module) -> None:
+    """One weight that is left as it was keeps the whole of its unquantised file mapped."""
+    for weight in model.parameters():
+        if weight.is_cpu and not is_quantized(weight):
+            weight.data = weight.data.clone()
 
 
 def is_quantized(weight: torch.Tensor) -> bool:
