@@ -31,17 +31,18 @@ class Source:
     adapter_has_tokenizer: bool = False
 
     def load(self, auto_class: Any, **keywords: Any) -> Any:
-        with explained(self.base):
-            return auto_class.from_pretrained(self.base, **self.options, **keywords)
+        return auto_class.from_pretrained(self.base, **self.options, **keywords)
 
     def config(self) -> Any:
-        return self.load(AutoConfig)
+        with explained(self.base):
+            return self.load(AutoConfig)
 
     def tokenizer(self, revision: str | None) -> Any:
         """The adapter's if it has one, and otherwise the base's. `revision` is the adapter's."""
         if self.adapter and self.adapter_has_tokenizer:
             return Source(self.adapter, self.options | {"revision": revision}).tokenizer(None)
-        tokenizer = self._own_tokenizer()
+        with explained(self.base):
+            tokenizer = self._own_tokenizer()
         # With no tokenizer files, transformers makes one that knows only the special tokens.
         if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
             raise UserError(
