@@ -15,7 +15,7 @@ import torch
 import transformers
 from torch import Tensor
 from torch.nn import functional
-from writing_jobs import Example, load
+from writing_jobs import JOBS, Example, load
 
 from zo_precond import ZOPrecondOptimizer, row_losses
 from zo_precond.finetune.models.adapting.writers import writer_names
@@ -24,7 +24,7 @@ from zo_precond.optim.rows.memory import Memory
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-STEPS, ROWS = 100, 8
+ROWS = 8
 # Our methods, each with the optimizer's arguments.
 OURS: dict[str, dict[str, Any]] = {
     "ours": {},
@@ -32,6 +32,8 @@ OURS: dict[str, dict[str, Any]] = {
     "equal-bands": {"num_samples": 0},
     "by-stream": {"num_samples": 0},
     "values": {"guided": False},
+    "long-rope": {},
+    "hybrid": {},
 }
 Point = dict[str, Any]
 Batch = tuple[Tensor, Tensor]
@@ -52,26 +54,49 @@ def train(run: Run, data: Path, also_at: float | None) -> Iterator[Point]:
 
     The clock stops for evaluation.
     """
-    rows, held_out = load(run.job, data, transformers.AutoTokenizer.from_pretrained(MODEL))
-    model = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=run.dtype).to(DEVICE)
+    job, tokenizer = JOBS[run.job], transformers.AutoTokenizer.from_pretrained(MODEL)
+    tokenizer.add_tokens(list(job.new_tokens))
+    rows, held_out = load(run.job, data, tokenizer)
+    model = _model(run)
     torch.manual_seed(run.seed)
+    model.resize_token_embeddings(len(tokenizer))
     with ExitStack() as stack:
         stack.enter_context(widened(model.dtype, DEVICE))
         if run.method == "by-stream":
             stack.enter_context(_sizes_by_stream(model, _batch(rows[:ROWS])))
+        if run.method == "hybrid":
+            stack.enter_context(_held_as_in_a_hybrid(model))
         take_step = ours(model, run.method, run.seed) if run.method in OURS else _lora(model, run)
         seconds, passes = 0.0, 0
         for step, examples in enumerate(_order(rows, run.seed)):
             is_late = also_at is not None and seconds + seconds / max(step, 1) > also_at
-            if step in (0, STEPS) or is_late:
+            if step in (0, job.steps) or is_late:
                 spent = {"steps": step, "passes": passes, "seconds": round(seconds, 1)}
                 yield spent | _evaluate(model, held_out)
                 also_at = None if is_late else also_at
-            if step == STEPS:
+            if step == job.steps:
                 return
             start = clock()
             passes = take_step(_batch(examples))
             seconds += clock() - start
+
+
+def _model(run: Run) -> Any:
+    config = transformers.AutoConfig.from_pretrained(MODEL)
+    if run.method == "long-rope":  # The same function, as Phi-4-mini would state it.
+        ones = [1.0] * (config.head_dim // 2)
+        config.rope_parameters |= {"rope_type": "longrope", "factor": 1.0}
+        config.rope_parameters |= {"short_factor": ones, "long_factor": ones}
+        config.rope_parameters["original_max_position_embeddings"] = 4096
+    auto = transformers.AutoModelForCausalLM
+    return auto.from_pretrained(MODEL, config=config, dtype=run.dtype).to(DEVICE)
+
+
+def _held_as_in_a_hybrid(model: Any) -> AbstractContextManager[Any]:
+    """Copies hold three of every four attentions fixed, as they do Qwen3.5's recurrent mixers."""
+    kinds = ["linear_attention"] * 3 + ["full_attention"]
+    kinds = [kinds[depth % 4] for depth in range(model.config.num_hidden_layers)]
+    return mock.patch("zo_precond.losses.prompt_cache._layer_kinds", return_value=kinds)
 
 
 def clock() -> float:
@@ -102,7 +127,7 @@ def ours(model: Any, method: str, seed: int = 0, **settings: Any) -> Callable[[B
 def _lora(model: Any, run: Run) -> Callable[[Batch], int]:
     """Its backward passes, and those that checkpointing repeats, are not counted."""
     optimizer = rivals.lora(model, run.rate)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, STEPS)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, JOBS[run.job].steps)
 
     def step(batch: Batch) -> int:
         rivals.step(model, optimizer, [batch])

@@ -26,6 +26,8 @@ class WritingJob(NamedTuple):
     texts: Callable[[Rows], Iterable[Texts]]
     longest: int | None = None
     held_out: int = 256
+    steps: int = 100
+    new_tokens: tuple[str, ...] = ()
 
 
 def _columns(message: str, reply: str) -> Callable[[Rows], Iterable[Texts]]:
@@ -44,6 +46,13 @@ def _claims(rows: Rows) -> Iterator[Texts]:
     return ((row["premise"], row["hypothesis"]) for row in rows if row["label"] == 0)
 
 
+def _wishes(rows: Rows) -> Iterator[Texts]:
+    """The requests for a booking and for a rating, told apart by their slots."""
+    for row in rows:
+        if found := re.search(r'"(restaurant|rating)_', row["json"]):
+            yield row["message"], f"<{found[1]}> Right away."
+
+
 JOBS = {
     "orders": WritingJob("orders", _columns("message", "json")),
     "snips": WritingJob("snips", _columns("message", "json")),
@@ -53,6 +62,7 @@ JOBS = {
     "trec": WritingJob("trec", _columns("text", "label"), 32),
     # It was first run once the defaults were fixed, and nothing was changed after that.
     "requests": WritingJob("snips", _columns("json", "message")),
+    "tokens": WritingJob("snips", _wishes, 48, steps=50, new_tokens=("<restaurant>", "<rating>")),
 }
 
 

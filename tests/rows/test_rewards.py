@@ -7,6 +7,7 @@ from row_problems import assert_same_move, move, text, transformer
 from torch import nn
 
 from zo_precond import ZOPrecondOptimizer
+from zo_precond.losses.tokens import Targets, token_losses
 from zo_precond.optim.rows.search import SHARE_PER_LR, Search
 
 
@@ -161,3 +162,22 @@ def test_a_classifier_is_not_taken_for_a_generation():
     optimizer = ZOPrecondOptimizer(model.parameters(), discrete=True)
     optimizer.step(errors)
     assert not remembered(optimizer, "search")["generates"]
+
+
+def test_under_advantages_a_token_has_one_copy_and_no_other_row_bounds_the_length():
+    model, batch = transformer(), text((30,) * 4)
+    advantages = torch.tensor([1.0, -1.0, -1.0, 1.0]).repeat_interleave(29)
+
+    def after_a_step(weigh):
+        rows, at = (batch["labels"][:, 1:] >= 0).nonzero().T
+        labels, live = batch["labels"][rows, at + 1], batch["attention_mask"] > 0
+        targets = Targets(rows, at - 30, labels, live, [29] * 4, [30] * 4, weigh, advantages)
+        optimizer = ZOPrecondOptimizer(model.parameters(), num_samples=0, probing="rows")
+        optimizer.step(lambda: token_losses(model, {"input_ids": batch["input_ids"]}, targets))
+        return optimizer.forward_passes, remembered(optimizer, "length")["harmless"]
+
+    # The survey, the clean pass, the copies, three tries on either side, and the other rows.
+    assert after_a_step(torch.mul) == (1 + 1 + 1 + 6, 0)
+    passes, harmless = after_a_step(None)
+    assert passes == 1 + 1 + 3 + 6 + 1
+    assert harmless > 0

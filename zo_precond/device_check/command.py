@@ -57,8 +57,6 @@ def _run(name: str, check: Check, device: torch.device) -> bool:
     with (
         warnings.catch_warnings(record=True) as caught,
         _without_logs(),
-        # Autograd's own thread has no CUDA context yet, of which cuBLAS would warn at the head.
-        torch.autograd.set_multithreading_enabled(False),
     ):
         try:
             passed, result = True, f"ok      {check(device)}"

@@ -18,6 +18,9 @@ _ACCELERATOR_CHUNK_ELEMENTS = 2**24
 
 
 class Logits(Protocol):
+    totals: Tensor
+    """The logarithm of the sum of each place's odds, once `log_probabilities` has been called."""
+
     def of(self, tokens: Tensor) -> Tensor:
         """[places, tokens]"""
 
@@ -54,7 +57,9 @@ class WholeLogits:
         return self._logits[:, tokens.to(self._device)].float()
 
     def log_probabilities(self, places: Tensor, tokens: Tensor) -> Tensor:
-        return self._logits.float().log_softmax(1)[places.to(self._device), tokens.to(self._device)]
+        found = self._logits.float().log_softmax(1)
+        self.totals = (self._logits.amax(1) - found.amax(1)).detach()
+        return found[places.to(self._device), tokens.to(self._device)]
 
     def chunks(self) -> Iterator[Tensor]:
         return (chunk.float() for chunk in self._logits.split(_chunk_width(self._logits[:, :1]), 1))
@@ -94,6 +99,7 @@ class LazyLogits:
                 if slopes is not None:
                     (slope,) = torch.autograd.grad(chunk, given, (values - total[:, None]).exp_())
                     slopes.mul_((before - total).exp_()[:, None]).add_(slope)
+            self.totals = total.detach()
             if slopes is None:
                 return chosen - total[places]
             rows = self._head.weight.index_select(0, tokens.flatten()).float()

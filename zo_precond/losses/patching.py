@@ -1,6 +1,7 @@
 """Changing what a module does for the length of one call of the model."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -23,6 +24,31 @@ def without_repeating_keys(device: torch.device) -> contextlib.AbstractContextMa
     if device.type != "cpu":
         return contextlib.nullcontext()
     return patch_environment(transformers_sdpa_force_gqa=1)
+
+
+@contextlib.contextmanager
+def taking_any_mask(model: Any) -> Iterator[None]:
+    """Flash attention and its like know only causal masks, so torch's own stands in for them."""
+    config = model.config.get_text_config()
+    own = config._attn_implementation
+    if own not in ("eager", "sdpa"):
+        config._attn_implementation = "sdpa" if model._supports_sdpa else "eager"
+    try:
+        yield
+    finally:
+        config._attn_implementation = own
+
+
+def rotating_as_up_to(rotary: Any, last: Tensor | int) -> contextlib.AbstractContextManager[None]:
+    """It goes by the `last` position of a call, so it is given that one too."""
+    forward = rotary.forward
+
+    def rotating(x: Tensor, position_ids: Tensor, *given: Any, **keywords: Any) -> Any:
+        ends = torch.zeros_like(position_ids[..., :1]) + last
+        found = forward(x, torch.cat([position_ids, ends], -1), *given, **keywords)
+        return found[:, :-1] if isinstance(found, Tensor) else tuple(t[:, :-1] for t in found)
+
+    return forward_replaced(rotary, rotating)
 
 
 def without_autocast(layer: Any) -> contextlib.AbstractContextManager[None]:

@@ -19,7 +19,9 @@ from zo_precond.losses.head import (
     without_logits,
 )
 from zo_precond.losses.logits import second_differences
-from zo_precond.losses.patching import without_repeating_keys
+from zo_precond.losses.mixers import HeldMixers
+from zo_precond.losses.patching import rotating_as_up_to, taking_any_mask, without_repeating_keys
+from zo_precond.losses.routing import HeldRouting
 from zo_precond.optim.engine.shards import is_shard_unit
 from zo_precond.optim.rows.probing.interface import first_copied_block, offered
 from zo_precond.optim.rows.tokens import copies_for
@@ -27,6 +29,10 @@ from zo_precond.optim.rows.tokens import copies_for
 # Keys and values that take less than either of these are never worth splitting a batch for.
 _BYTES = 32_000_000
 _SHARE_OF_WEIGHTS = 0.02
+# transformers' kinds of block. One that attends may have a setting that limits how far back.
+_ATTENDING = ("full_attention", "sliding_attention", "chunked_attention")
+_MIXING = ("linear_attention", "conv")
+_TOKEN_WISE = ("mlp", "moe")
 
 _is_allowed = ContextVar("caches_prompts", default=True)
 
@@ -51,18 +57,13 @@ def has_shards(model: Any) -> bool:
 
 
 def may_cache(model: Any) -> bool:
-    """Whether nothing that the model says of itself rules a cache out."""
+    """Whether a prompt's keys and values are all that its continuations need of it."""
     base = base_of(model)
-    config = base.config.get_text_config()
-    rope = str(getattr(config, "rope_parameters", None))
     return (
-        {_cache_keyword(base), "position_ids"} <= inspect.signature(base.forward).parameters.keys()
-        and _layer_kinds(config) <= {"full_attention", "sliding_attention"}
-        and not is_seq2seq(model)
+        _takes_cache(model)
+        and set(_layer_kinds(base)) <= {"full_attention", "sliding_attention"}
         and not getattr(base, "_is_stateful", False)
-        and not has_virtual_tokens(model)
-        # These rotate every position differently once the whole sequence is long.
-        and not any(kind in rope for kind in ("dynamic", "longrope"))
+        and not _length_bound_rotaries(base)
     )
 
 
@@ -70,13 +71,16 @@ def will_copy(model: Any, inputs: Mapping[str, Any], live: Tensor) -> bool:
     """Whether a step wants copies, and one in this call would compute what its token does."""
     if first_copied_block() is None:
         return False
-    config = base_of(model).config.get_text_config()
+    base = base_of(model)
+    config, kinds = base.config.get_text_config(), set(_layer_kinds(base))
     given = (value for value in inputs.values() if not isinstance(value, bool | None))
     if not (
         "input_ids" in inputs
         and all(isinstance(value, Tensor) and value.shape == live.shape for value in given)
-        and may_cache(model)
-        and config._attn_implementation in ("eager", "sdpa")  # Others take no mask of any shape.
+        and _takes_cache(model)
+        and kinds <= {*_ATTENDING, *_MIXING, *_TOKEN_WISE}
+        and not kinds.isdisjoint(_ATTENDING)
+        and (not kinds.isdisjoint(_MIXING) or not getattr(base, "_is_stateful", False))
         and "local" not in getattr(config, "attention_layers", ())  # GPT-Neo's own window.
         and not any(_is_changed_by_training(m) for m in model.modules() if m.training)
     ):
@@ -98,7 +102,9 @@ def few_rows(model: Any, lengths: Sequence[int]) -> list[slice]:
     copies = activations * copies_for(max(lengths), 1.0) / max(lengths)
     needed = max(keys, copies) if base.device.type == "cpu" else keys
     parts = min(count, math.ceil(needed / room)) if is_allowed() else count
-    parts = 1 if has_shards(model) else parts
+    # Shorter rows by themselves would be rotated differently.
+    is_long = any(max(lengths) > limit for limit in _length_bound_rotaries(base).values())
+    parts = 1 if has_shards(model) or is_long else parts
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
@@ -110,7 +116,8 @@ def copied(
     if not is_copied:
         yield lambda: inputs
         return
-    with offered(cache := PromptCache(model, inputs, live)) as is_filled:
+    cache = PromptCache(model, inputs, live)
+    with cache.mixers.noting(), cache.routing.running(), offered(cache) as is_filled:
         yield (lambda: inputs) if is_filled else cache.filling
 
 
@@ -122,6 +129,13 @@ class PromptCache:
         self.ids: Tensor = inputs["input_ids"]
         self.live, self._first = live.to(self.ids.device), first_copied_block() or 0
         self._cache: Any = None
+        self._kinds = _layer_kinds(self._base)
+        settings = vars(self._base.config.get_text_config()).items()
+        has_experts = any("expert" in name and value for name, value in settings)
+        blocks = _blocks(self._base) if has_experts or set(self._kinds) & set(_MIXING) else []
+        mixing = [block for depth, block in enumerate(blocks) if self._kinds[depth] in _MIXING]
+        self.mixers = HeldMixers(mixing, blocks[self._first :])
+        self.routing = HeldRouting(blocks[self._first :] * has_experts, live.shape[1])
 
     def filling(self) -> dict[str, Any]:
         """The call's inputs, with an empty cache."""
@@ -140,14 +154,22 @@ class PromptCache:
     def run(self, at: Tensor, positions: Tensor | None) -> None:
         for layer in self._cache.layers[self._first :]:
             layer.update = partial(_joined, layer.keys, layer.values)
-        with without_repeating_keys(self.ids.device):
+        longest = self.live.shape[1] - 1 if positions is None else positions.amax()
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(without_repeating_keys(self.ids.device))
+            stack.enter_context(self.mixers.holding(at))
+            stack.enter_context(self.routing.running(at))
+            stack.enter_context(taking_any_mask(self._base))
+            for rotary in _length_bound_rotaries(self._base):
+                stack.enter_context(rotating_as_up_to(rotary, longest))
             without_logits(self.model, self._of_copies(at, positions))
 
     def second_differences(self, at: Tensor, positions: Tensor | None) -> Tensor:
         each = torch.arange(at.numel(), device=at.device)
         places = each // at.shape[1], each % at.shape[1]
         inputs = partial(self._of_copies, at, positions)
-        return at_places(self.model, inputs, places, second_differences)
+        with taking_any_mask(self._base):
+            return at_places(self.model, inputs, places, second_differences)
 
     def _of_copies(self, at: Tensor, positions: Tensor | None) -> dict[str, Any]:
         at, live = at.to(self.ids.device), self.live
@@ -160,19 +182,23 @@ class PromptCache:
     def _cached(self) -> dict[str, Any]:
         return {_cache_keyword(self._base): self._cache, "use_cache": True}
 
-    def _masks(self, at: Tensor, live: Tensor) -> Tensor | dict[str, Tensor]:
+    def _masks(self, at: Tensor, live: Tensor) -> Any:
         """Additive, over the clean keys and then the copies'. One for each kind of layer."""
-        config, dtype = self._base.config.get_text_config(), self._cache.layers[-1].values.dtype
+        config, cached = self._base.config.get_text_config(), self._cache.layers
+        dtype = next((x.values.dtype for x in cached if x.values is not None), self._base.dtype)
         ages = at[..., None] - torch.arange(live.shape[1], device=at.device)
         itself = torch.eye(at.shape[1], dtype=torch.bool, device=at.device).expand(len(at), -1, -1)
-        masks = {}
-        for kind in _layer_kinds(config):
+        masks: dict[str, Tensor] = {}
+        for kind in set(self._kinds).intersection(_ATTENDING):
             seen = live[:, None] & (ages > 0)
             if kind == "sliding_attention":
                 seen &= ages < config.sliding_window
+            if kind == "chunked_attention":
+                chunks = (live.cumsum(1) - 1) // config.attention_chunk_size
+                seen &= chunks[:, None] == chunks.gather(1, at)[..., None]
             hidden = ~torch.cat([seen, itself], 2)[:, None]
             masks[kind] = hidden.to(dtype).mul_(torch.finfo(dtype).min)
-        return masks if len(masks) > 1 else masks.popitem()[1]
+        return dict.fromkeys(self._kinds) | masks if len(masks) > 1 else masks.popitem()[1]
 
 
 def _not_kept(keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
@@ -191,9 +217,32 @@ def _cache_keyword(base: Any) -> str:
     return "cache" if "cache" in inspect.signature(base.forward).parameters else "past_key_values"
 
 
-def _layer_kinds(config: Any) -> set[str]:
+def _takes_cache(model: Any) -> bool:
+    base = base_of(model)
+    keywords = inspect.signature(base.forward).parameters.keys()
+    is_plain = not is_seq2seq(model) and not has_virtual_tokens(model)
+    return is_plain and {_cache_keyword(base), "position_ids"} <= keywords
+
+
+def _layer_kinds(base: Any) -> list[str]:
+    config = base.config.get_text_config()
     alike = "sliding_attention" if getattr(config, "sliding_window", None) else "full_attention"
-    return set(getattr(config, "layer_types", None) or [alike])
+    return getattr(config, "layer_types", None) or [alike] * config.num_hidden_layers
+
+
+def _blocks(base: Any) -> list[torch.nn.Module]:
+    lists = (m for m in base.get_decoder().modules() if isinstance(m, torch.nn.ModuleList))
+    return [*next(own for own in lists if len(own) == len(_layer_kinds(base)))]
+
+
+def _length_bound_rotaries(base: Any) -> dict[torch.nn.Module, int]:
+    """Those that rotate every position differently past some length, each with that length."""
+    config = base.config.get_text_config()
+    rope = getattr(config, "rope_parameters", None) or {}
+    if not any(kind in str(rope) for kind in ("dynamic", "longrope")):
+        return {}
+    limit = rope.get("original_max_position_embeddings") or config.max_position_embeddings
+    return {part: limit for part in base.get_decoder().modules() if hasattr(part, "rope_type")}
 
 
 def _bytes_per_token(base: Any) -> tuple[int, int]:

@@ -4,6 +4,7 @@ import inspect
 import warnings
 import weakref
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,9 +12,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from zo_precond.losses.head import base_of, has_virtual_tokens, is_seq2seq, without_cache
+from zo_precond.losses.new_tokens import are_among
 from zo_precond.losses.prompt_cache import will_copy
 from zo_precond.losses.tokens import Targets, live_inputs, token_losses
-from zo_precond.optim.rows.probing.interface import Owners, RowLayout, ordinals, scored, unprobed
+from zo_precond.optim.rows.probing.interface import (
+    Owners,
+    RowLayout,
+    ordinals,
+    scored,
+    unprobed,
+    wanted_tokens,
+)
 
 IGNORED_LABEL = -100
 # A language model computes its own loss for this many tokens, since it makes all their logits.
@@ -101,7 +110,9 @@ def _token_losses(model: Any, inputs: dict[str, Any]) -> Tensor:
     if (positions := inputs.get("position_ids")) is not None and positions.shape == (1, length):
         inputs["position_ids"] = positions.expand_as(labels)
     ends = ((live | counted) * torch.arange(length, device=labels.device)).amax(1) + 1
-    counts, lengths, tokens = torch.stack([counted.sum(1), ends, live.sum(1)]).tolist()
+    is_new = are_among(labels, wanted_tokens(base_of(model)))
+    sums = [marked.sum(1) for marked in (counted, live, is_new)]
+    counts, tokens, new, lengths = torch.stack([*sums, ends]).tolist()
     # `nonzero` would wait for the device again.
     places = (~counted).flatten().byte().argsort(stable=True)[: sum(counts)]
     sequences, at = places // length, places % length
@@ -109,7 +120,7 @@ def _token_losses(model: Any, inputs: dict[str, Any]) -> Tensor:
         # No token sees the padding to its right, and a mask would rule out the fused kernel.
         inputs.pop("attention_mask", None)
     targets = Targets(sequences, at - length, labels[sequences, at], live, counts, lengths)
-    return token_losses(model, inputs, targets)
+    return token_losses(model, inputs, replace(targets, has_new=any(new)))
 
 
 def _decoder_inputs(

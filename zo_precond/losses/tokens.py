@@ -8,8 +8,16 @@ import torch
 from torch import Tensor
 
 from zo_precond.losses.head import at_places, base_of, has_virtual_tokens, is_seq2seq
+from zo_precond.losses.logits import Logits
+from zo_precond.losses.new_tokens import are_among, showing
 from zo_precond.losses.prompt_cache import copied, few_rows, will_copy
-from zo_precond.optim.rows.probing.interface import Owners, RowLayout, ordinals, scored
+from zo_precond.optim.rows.probing.interface import (
+    Owners,
+    RowLayout,
+    ordinals,
+    scored,
+    wanted_tokens,
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,8 @@ class Targets:
     weigh: Callable[[Tensor, Tensor], Tensor] | None = None
     """Makes each token's loss from its cross-entropy and its line of `terms`."""
     terms: Tensor | None = None
+    has_new: bool | None = None
+    """Whether any is among the step's `wanted_tokens`, if the caller knows."""
 
     def of(self, rows: slice) -> "Targets":
         """For some sequences, without the padding that they all end in."""
@@ -50,29 +60,43 @@ def token_losses(model: Any, inputs: Mapping[str, Any], targets: Targets) -> Ten
     """In float32. A step that probes copies of tokens gets the rows a few at a time."""
     by_token = max(targets.counts) > 1
     is_copied = will_copy(model, inputs, targets.live)
+    new = [] if targets.weigh else wanted_tokens(base_of(model))
+    if new and targets.has_new is None:
+        targets = replace(targets, has_new=bool(are_among(targets.tokens, new).any()))
+    new = new if targets.has_new else []
     if not is_copied or len(runs := few_rows(model, targets.lengths)) == 1:
-        return _losses(model, inputs, targets, by_token, is_copied)
+        return _losses(model, inputs, targets, by_token, is_copied, new)
     parts = []
     for rows in runs:
         own = targets.of(rows)
         length = own.live.shape[1]
         given = {k: v[rows, :length] if torch.is_tensor(v) else v for k, v in inputs.items()}
-        parts.append(_losses(model, given, own, by_token, is_copied))
+        parts.append(_losses(model, given, own, by_token, is_copied, new))
     return torch.cat(parts)
 
 
 def _losses(
-    model: Any, inputs: Mapping[str, Any], targets: Targets, by_token: bool, is_copied: bool
+    model: Any,
+    inputs: Mapping[str, Any],
+    targets: Targets,
+    by_token: bool,
+    is_copied: bool,
+    new: list[int],
 ) -> Tensor:
     def losses() -> Tensor:
         each = torch.arange(len(targets.tokens), device=targets.tokens.device)
-        with copied(model, inputs, targets.live, is_copied) as given:
-            plain = -at_places(
-                model,
-                given,
-                (targets.sequences, targets.positions),
-                lambda logits: logits.log_probabilities(each, targets.tokens),
-            )
+        places = targets.sequences, targets.positions
+        with (
+            showing(base_of(model), inputs, places, targets.tokens, new) as show,
+            copied(model, inputs, targets.live, is_copied) as given,
+        ):
+
+            def use(logits: Logits) -> Tensor:
+                found = logits.log_probabilities(each, targets.tokens)
+                show(logits)
+                return found
+
+            plain = -at_places(model, given, places, use)
         # In here, so that the step's error and its probes follow the weights.
         if targets.terms is None or not targets.weigh:
             return plain

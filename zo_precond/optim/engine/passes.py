@@ -133,6 +133,8 @@ class Passes:
             with ExitStack() as stack:
                 stack.enter_context(torch.no_grad())
                 stack.enter_context(eager())
+                # On a GPU, autograd's own thread would warn that it has no context.
+                stack.enter_context(torch.autograd.set_multithreading_enabled(False))
                 self._hook = _observe_all(self.observer)
                 stack.callback(lambda: self._hook.remove())
                 yield

@@ -37,6 +37,11 @@ def local_part(parameter: Any) -> tuple[Tensor, int]:
         return parameter.to_local().detach(), first_row * math.prod(parameter.shape[1:])
 
 
+def whole(parameter: Any) -> Tensor:
+    """Its values. If it is sharded, every process must make the call."""
+    return parameter.detach().full_tensor() if is_sharded(parameter) else parameter.detach()
+
+
 def take(values: Tensor, places: Tensor) -> Tensor:
     """`Tensor.take`, for which MPS has no kernel. Flattening would copy a strided tensor."""
     if values.is_contiguous():

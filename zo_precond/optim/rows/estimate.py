@@ -33,14 +33,20 @@ class Jacobian:
     """The geometric mean of the lengths of the last step's surprises."""
     steps: int = 0
 
-    def start(self, total: float, like: Tensor) -> Tensor:
-        """J. The stream alone carries each layer's σ_l·z to the head, so it starts as Σσ·I."""
+    def start(self, total: float, like: Tensor, width: int) -> None:
+        """The stream alone carries each layer's σ_l·z to the head, so J starts as Σσ·I.
+
+        h is as wide as `like`, which is several times z's `width` if there are several streams.
+        """
         if self.matrix is None or self.surprise is None:
-            width = like.shape[-1]
-            self.matrix = total * torch.eye(width, dtype=like.dtype, device=like.device)
-            self.surprise = like.new_full((), total * width**0.5)
+            identity = torch.eye(width, dtype=like.dtype, device=like.device)
+            self.matrix = total * identity.repeat(like.shape[-1] // width, 1)
+            self.surprise = like.new_full((), total * like.shape[-1] ** 0.5)
         self.matrix, self.surprise = self.matrix.to(like), self.surprise.to(like)
-        return self.matrix
+
+    def no_lesson(self) -> list[Tensor]:
+        assert self.matrix is not None
+        return [torch.zeros_like(self.matrix), self.matrix.new_zeros(()), self.matrix.new_zeros(())]
 
     def learn(self, products: Tensor, logs: Tensor, count: Tensor) -> None:
         """From a step's sums of s·zᵀ, of log ‖s‖ and of 1. The first is used up."""
@@ -61,8 +67,8 @@ class Estimator:
         lesson: What `Jacobian.learn` takes.
     """
 
-    def __init__(self, jacobian: Jacobian | None, total_size: float, prior: float) -> None:
-        self._jacobian, self._total_size, self._prior = jacobian, total_size, prior
+    def __init__(self, jacobian: Jacobian | None, prior: float) -> None:
+        self._jacobian, self._prior = jacobian, prior
         self.deltas: list[Tensor] = []
         self.falls: list[Tensor] = []
         self.lesson: list[Tensor] = []
@@ -80,7 +86,7 @@ class Estimator:
         """
         slots = torch.arange(errors.shape[1], device=errors.device)
         belongs, is_probe = (owners[:, None] == slots[:, None]).to(errors), owners[..., None] >= 0
-        matrix = self._jacobian.start(self._total_size, errors) if self._jacobian else None
+        matrix = self._jacobian.matrix if self._jacobian else None
         corrections = squares = counts = guess = errors.new_zeros(1, 1, 1)
         for z, surprises in probes:
             with without_autocast(errors):
@@ -103,11 +109,7 @@ class Estimator:
         assert self._jacobian.surprise is not None
         lengths = surprises.norm(dim=1, keepdim=True)
         cut = (LONGEST_SURPRISE * self._jacobian.surprise / lengths).clamp(max=1).nan_to_num(1.0)
-        products, logs, count = self.lesson or no_lesson(z)
+        products, logs, count = self.lesson or self._jacobian.no_lesson()
         products.addmm_(surprises.mul_(cut).T, z)
         logs, count = logs + lengths.where(lengths > 0, 1).log().sum(), count + (lengths > 0).sum()
         self.lesson = [products, logs, count]
-
-
-def no_lesson(like: Tensor) -> list[Tensor]:
-    return [like.new_zeros(like.shape[-1], like.shape[-1]), like.new_zeros(()), like.new_zeros(())]

@@ -18,11 +18,12 @@ from zo_precond.optim.engine.passes import NonFiniteLoss, Passes
 from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Purpose, StepSettings
 from zo_precond.optim.rows.bands import QUERIES
-from zo_precond.optim.rows.estimate import no_lesson
 from zo_precond.optim.rows.length import share_of_length
 from zo_precond.optim.rows.memory import Memory
 from zo_precond.optim.rows.move import Move, Part, balance, total
+from zo_precond.optim.rows.new_tokens import TokenMove, moves_of_tokens
 from zo_precond.optim.rows.preconditioner import DAMPING
+from zo_precond.optim.rows.probing.account import say_what_moves
 from zo_precond.optim.rows.probing.batch import Batch, look
 from zo_precond.optim.rows.probing.passes import RowPasses
 from zo_precond.optim.rows.probing.trials import MoveTrials
@@ -49,6 +50,7 @@ class RowStep:
         # A clean pass gives the head's error, by which tokens are kept. Their probes give D and x.
         batch, probes = look(rows, partial(Probes, rows, memory))
         length: Tensor | float = 1.0
+        token_moves: list[TokenMove] = []
         if self._is_search(batch):
             move = self._searched(rows, batch, probes)
         else:
@@ -64,11 +66,18 @@ class RowStep:
             move = Move(self._preconditioned(rows, batch, body, DAMPING), probes.sizes)
             with measuring():
                 length = self._length(rows, batch, move)
+            if body and batch.has_new_tokens:
+                over_moments = partial(self._over_moments, rows, damping=DAMPING)
+                token_moves = moves_of_tokens(rows, batch, body.deltas, over_moments)
         with without_autocast(passes.weights[0].values):
-            update = RowUpdate(settings, rows.hooks.layers, move, length, memory.moments)
+            update = RowUpdate(
+                settings, rows.hooks.layers, move, length, memory.moments, token_moves
+            )
         if not update.is_finite():
             raise NonFiniteLoss
         loss, passes.has_gradient = float(batch.clean.mean()), memory.rows.differentiates
+        if memory.moments.steps == 1:
+            say_what_moves(rows, batch.is_copied)
         memory.usual.note(loss if batch.in_nats else 0.0)
         memory.length.backoff **= 0.9
         memory.keep()
@@ -78,7 +87,7 @@ class RowStep:
         return self.memory.most_passes()
 
     def trained(self) -> set[int]:
-        return {index for known in self.memory.rows.known().values() for index in known.tensors}
+        return self.memory.rows.moved()
 
     def back_off(self) -> None:
         """After a probe that gave no finite loss."""
@@ -99,8 +108,8 @@ class RowStep:
 
     def _teach_jacobian(self, rows: RowPasses, batch: Batch, probes: Probes) -> None:
         if rows.memory.guides and batch.probes:
-            self.memory.jacobian.start(sum(probes.sizes.values()), batch.errors)
-            lesson = probes.lesson or no_lesson(batch.errors)
+            self.memory.jacobian.start(sum(probes.sizes.values()), batch.errors, rows.width)
+            lesson = probes.lesson or self.memory.jacobian.no_lesson()
             self.memory.jacobian.learn(*rows.exchange.sum_over_rows(lesson))
 
     def _preconditioned(
@@ -113,13 +122,18 @@ class RowStep:
         if body:
             balance(body, heads)
         memory.moments.advance()
-        damped = None if memory.options["preconditioner"] == "none" else damping
         for part in parts:
-            with without_autocast(part.deltas):
-                key = rows.settings.key(Purpose.FACTORS)
-                part.inputs, calm = memory.moments.precondition(part.inputs, damped, key)
+            part.inputs, calm = self._over_moments(rows, part.inputs, damping)
             part.calm = part.calm * calm.to(part.calm)
         return parts
+
+    def _over_moments(
+        self, rows: RowPasses, inputs: dict[int, Tensor], damping: float
+    ) -> tuple[dict[int, Tensor], Tensor]:
+        damped = None if self.memory.options["preconditioner"] == "none" else damping
+        with without_autocast(next(iter(inputs.values()))):
+            key = rows.settings.key(Purpose.FACTORS)
+            return self.memory.moments.precondition(inputs, damped, key)
 
     def _length(self, rows: RowPasses, batch: Batch, move: Move) -> Tensor | float:
         """For each unit of `lr`."""

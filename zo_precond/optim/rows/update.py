@@ -1,7 +1,6 @@
 """A move of low rank, written into a layer's weights or into its adapter."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,10 +8,12 @@ from torch.nn.functional import normalize
 
 from zo_precond.noise.reference import Rounding, gaussians
 from zo_precond.optim.engine.hardware import chunk_elements, quickest_type, wide_type
-from zo_precond.optim.engine.shards import is_sharded, local_part
+from zo_precond.optim.engine.shards import is_sharded, local_part, whole
 from zo_precond.optim.engine.update import Purpose, StepSettings
 from zo_precond.optim.engine.weights import Weight
+from zo_precond.optim.rows.length import share_of_length
 from zo_precond.optim.rows.move import Move, total
+from zo_precond.optim.rows.new_tokens import TokenMove
 from zo_precond.optim.rows.preconditioner import Moments, alike, orthonormal
 from zo_precond.optim.rows.probing.layers import Layer
 
@@ -27,14 +28,17 @@ class RowUpdate:
         move: Move,
         length: Tensor | float,
         moments: Moments,
+        token_moves: Sequence[TokenMove] = (),
     ) -> None:
         move = move.scaled(lambda p: length.to(p.deltas) if isinstance(length, Tensor) else length)
         self._settings, self._layers, self._factors = settings, layers, move.factors()
         self._rounding = Rounding(settings.key(Purpose.UPDATE_ROUNDING))
         self._adapters: list[tuple[Weight, Tensor]] = []
         self._checked = [table for part in move.parts for table in (part.deltas, part.calm)]
+        self._token_moves = token_moves
+        self._checked += [changes for *_, changes in token_moves]
         adapted = {
-            key: [_whole(layer.weight).T, _whole(layer.down), d, p]
+            key: [whole(layer.weight.parameter).T, whole(layer.down.parameter), d, p]
             for key, (_, d, p) in self._factors.items()
             if (layer := layers[key]).weight and layer.down
             if self._rate_and_keep(layer.weight)[0] and self._rate_and_keep(layer.down)[0]
@@ -55,9 +59,11 @@ class RowUpdate:
                 self._subtract(layer.weight, size, *pair[:: -1 if layer.stores_transposed else 1])
             if layer.bias is not None:
                 self._subtract(layer.bias, size, d, p[:, -1:])
-        for weight, whole in self._adapters:
-            self._store(whole[_own_rows(weight)], weight.values, weight.offset)
+        for weight, values in self._adapters:
+            self._store(values[_own_rows(weight)], weight.values, weight.offset)
             torch.autograd.graph.increment_version(weight.parameter)
+        for index, rows, changes in self._token_moves:
+            self._add_to_rows(weights[index], rows, changes)
         torch.clear_autocast_cache()
         return self._settings
 
@@ -84,6 +90,15 @@ class RowUpdate:
                 wide = piece.float() if keep == 1 else piece.float().mul_(keep)
                 offset = weight.offset + top * values.shape[1]
                 self._store(wide.add_(change, alpha=-rate * size), piece, offset)
+        torch.autograd.graph.increment_version(weight.parameter)
+
+    def _add_to_rows(self, weight: Weight, rows: list[int], changes: Tensor) -> None:
+        """`changes` have the whole length, of which the rate gives a share."""
+        share = share_of_length(self._rate_and_keep(weight)[0], self._settings.step)
+        own = range(len(weight.parameter))[_own_rows(weight)]
+        for row, change in zip(rows, changes.to(weight.values.device), strict=True):
+            if row in own:
+                weight.values[row - own.start].add_(change, alpha=share)
         torch.autograd.graph.increment_version(weight.parameter)
 
     def _store(self, wide: Tensor, out: Tensor, offset: int) -> None:
@@ -133,11 +148,6 @@ def of_lower_rank(
     a = 2 * a - b @ b.mT @ a  # Or else `orthonormal`'s ridge would shrink B·A in every step.
     sizes = a.norm(dim=2, keepdim=True).sqrt()
     return b * sizes, a / sizes.clamp(min=1e-30)
-
-
-def _whole(weight: Weight) -> Tensor:
-    parameter: Any = weight.parameter
-    return parameter.detach().full_tensor() if is_sharded(parameter) else weight.values
 
 
 def _own_rows(weight: Weight) -> slice:

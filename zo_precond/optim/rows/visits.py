@@ -23,12 +23,14 @@ class Probes(Estimator):
         self._memory, self.alpha, self.sizes = memory, memory.alpha, memory.sizes
         self.keys = [rows.settings.key(Purpose.DIRECTION, n) for n in range(memory.rounds)]
         jacobian = memory.jacobian if rows.memory.guides else None
-        super().__init__(jacobian, sum(self.sizes.values()), PRIOR * rows.cost_of_noise)
+        super().__init__(jacobian, PRIOR * rows.cost_of_noise)
 
     def __call__(self, site: Site) -> None:
         memory, sizes = self._memory, {key: self.alpha * size for key, size in self.sizes.items()}
         if isinstance(site, Values) and not (memory.moments.steps or memory.bands.estimates):
             site.check_independence(Noise(site.signs(self.keys[0]), sizes))
+        if self._jacobian:
+            self._jacobian.start(sum(self.sizes.values()), site.errors, site.width)
         is_probed = site.needs_probes or memory.length.passes or memory.options["directions"]
         changes = site.changes(Noise(site.signs(key), sizes) for key in self.keys if is_probed)
         probes = ((noise.z, change.div_(self.alpha)) for noise, change in changes)

@@ -9,14 +9,8 @@ from typing import Any
 import torch
 
 from zo_precond.finetune.models.widening import widened
-from zo_precond.optim.rows.probing.layers import (
-    CallRecord,
-    Layer,
-    above_lowest_quarter,
-    final_writers,
-    find_layers,
-    is_call_of,
-)
+from zo_precond.optim.rows.probing.layers import Layer, find_layers, is_call_of
+from zo_precond.optim.rows.probing.stream import CallRecord, above_lowest_quarter, final_writers
 
 logger = logging.getLogger(__name__)
 
@@ -40,13 +34,15 @@ def _writers(model: Any) -> list[Layer]:
 
     def note(layer: Layer, _module: Any, inputs: Any, output: Any) -> None:
         if is_call_of(layer, inputs, output):
-            record.note(layer, inputs[0])
+            record.note(layer, output)
 
     with ExitStack() as hooks:
-        for layer in find_layers(model, {}):
+        for layer in (layers := find_layers(model, {})):
             hooks.enter_context(layer.module.register_forward_hook(partial(note, layer)))
+        for block in {block for layer in layers for block in layer.stack}:
+            hooks.enter_context(block.register_forward_hook(record.note_block))
         try:
-            with widened(model.dtype, model.device):
+            with widened(model.dtype, model.device), record:
                 model(**_some_tokens(model))
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as failure:
             logger.info("LoRA goes on the usual layers, as a trial pass failed: %s", failure)

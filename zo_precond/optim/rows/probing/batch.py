@@ -14,6 +14,7 @@ from zo_precond.optim.engine.closures import refusing_backward
 from zo_precond.optim.engine.passes import NonFiniteLoss
 from zo_precond.optim.rows import tokens
 from zo_precond.optim.rows.move import Part
+from zo_precond.optim.rows.probing.account import refuse_what_cannot_move
 from zo_precond.optim.rows.probing.clean import CleanPass
 from zo_precond.optim.rows.probing.errors import LAST_BLOCK, Kept
 from zo_precond.optim.rows.probing.layers import Layer
@@ -49,7 +50,7 @@ def look(rows: RowPasses, new_visitor: Callable[[], V]) -> tuple["Batch", V]:
 
 def _survey(rows: RowPasses) -> None:
     survey = Survey(rows.has_graph, rows.may_differentiate)
-    with refusing_backward(rows.passes.weights):
+    with refusing_backward(rows.passes.weights), survey.record:
         losses = rows.hooks.run(survey)
     if not rows.exchange.anywhere(losses.numel() > 0):
         rows.passes.count += 1
@@ -64,6 +65,7 @@ def _survey(rows: RowPasses) -> None:
             stacklevel=2,
         )
     rows.recall(rows.memory.joined(found) if rows.memory.layers else found)
+    refuse_what_cannot_move(rows)
 
 
 class Batch:
@@ -95,7 +97,7 @@ class Batch:
             passes.count += 1
             raise NonFiniteLoss
         number = rows.submit(self.losses)
-        if rows.memory.guides and self.probes and not self._is_copied:
+        if rows.memory.guides and self.probes and not self.is_copied:
             visit(
                 WholePasses(rows, watch.kept[LAST_BLOCK], self._of_tokens.first, self._has_inputs)
             )
@@ -114,7 +116,7 @@ class Batch:
         dtype = next(d for d in DTYPES if torch.finfo(d).eps == self._rows.memory.precision)
         kept = self._watch.kept[LAST_BLOCK]
         if not deltas:  # Only other processes have errors.
-            deltas, falls = [kept[0].errors], [kept[0].weights]
+            deltas, falls = [kept[0].errors[:, : self._rows.width]], [kept[0].weights]
         inputs = {}
         for key in self._body:
             lines = [_inputs_of(layers[key], call) for call in ([values] if values else kept)]
@@ -137,6 +139,23 @@ class Batch:
             errors, x = (_joined(self._watch.kept[key], name) for name in ("errors", "values"))
             parts.append(self._part(key, errors, errors.square().sum(1), {key: x}))
         return [part for part in parts if len(part.deltas)]
+
+    def new_tokens(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The head's inputs and its errors at some places, and the token at each of the body's."""
+        rows, watch, like = self._rows, self._watch, self.errors
+        ids = {call: own.flatten() for _, own, call in watch.shown if own is not None}
+        read = [
+            ids[k.call].to(k.places)[k.places] if k.call in ids else torch.full_like(k.places, -1)
+            for k in watch.kept[LAST_BLOCK]
+        ]
+        shown = [kept for kept, *_ in watch.shown]
+        inputs = [kept.values.to(like) for kept in shown]
+        errors = [(kept.errors * kept.weights[:, None]).to(like) for kept in shown]
+        table = rows.weight(next(iter(rows.memory.tables.values()))[0]).parameter
+        inputs.append(like.new_zeros(0, table.shape[1]))
+        errors.append(like.new_zeros(0, len(rows.memory.new_tokens)))
+        x, e = rows.gathered([torch.cat(inputs), torch.cat(errors)])
+        return x, e, rows.gathered([torch.cat(read)])[0]
 
     def row_numbers(self) -> NDArray[np.int64] | None:
         """The row of each of the job's losses, if that is known."""
@@ -217,6 +236,7 @@ class Batch:
             "no nats": watch.announced != losses.numel()
             or rows.has_graph
             or not all(layout.in_nats for layout, _ in watch.layouts),
+            "new tokens": watch.shown,
             "decodes": own and repeats and not watch.by_token,
         }
         flags |= {("unfit", key): not fit for key, fit in fits.items()}
@@ -229,9 +249,9 @@ class Batch:
         self._of_losses, self._of_tokens = spans[:2]
         live, copies, run, self._sequences = (span.total for span in spans[2:])
         self._misfits, self.is_unforeseen = anywhere["misfits"], anywhere["unforeseen"]
-        self._is_copied, self._knows_rows = not anywhere["uncopied"], not anywhere["no rows"]
-        self.is_half_copied = anywhere["offered"] and not self._is_copied
-        self._has_inputs = not anywhere["no inputs"]
+        self.is_copied, self._knows_rows = not anywhere["uncopied"], not anywhere["no rows"]
+        self.is_half_copied = anywhere["offered"] and not self.is_copied
+        self._has_inputs, self.has_new_tokens = not anywhere["no inputs"], anywhere["new tokens"]
         self.in_nats, self.decodes = not anywhere["no nats"], anywhere["decodes"]
         moved = [key for key in fits if anywhere["called", key] and not anywhere["unfit", key]]
         self._body = [key for key in moved if key in rows.body]
@@ -248,7 +268,7 @@ class Batch:
             share = 1 - memory.first_block / len(rows.hooks.stack)
             whole, memory.part_of_pass = divmod(memory.part_of_pass + share * run / live, 1)
             rows.passes.count += int(whole)
-        if self._is_copied and live:
+        if self.is_copied and live:
             self.probes, self.cost = copies, share * copies / live
             memory.probe_cost = share * tokens.COPIES_PER_TOKEN
 

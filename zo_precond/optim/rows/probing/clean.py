@@ -11,8 +11,15 @@ from torch import Tensor
 from zo_precond.optim.engine.shards import is_sharded
 from zo_precond.optim.engine.update import Purpose
 from zo_precond.optim.rows.probing.copies import Copies, Original
-from zo_precond.optim.rows.probing.errors import LAST_BLOCK, Choice, Kept, Tap, errors_at
-from zo_precond.optim.rows.probing.interface import Copier, Owners
+from zo_precond.optim.rows.probing.errors import (
+    LAST_BLOCK,
+    NEW_TOKENS,
+    Choice,
+    Kept,
+    Tap,
+    errors_at,
+)
+from zo_precond.optim.rows.probing.interface import Copier, NewTokens, Owners
 from zo_precond.optim.rows.probing.layers import Layer
 from zo_precond.optim.rows.probing.passes import RowPasses
 from zo_precond.optim.rows.probing.site import Site, features
@@ -29,6 +36,7 @@ class CleanPass(Watch):
         by_token: Without the head's error: each call's owners and first loss, if those are tokens.
         inputs: Or else, each row's x.
         copied: By their calls' numbers, the last block's tokens that have had copies.
+        shown: For each call with a new token: its places at the head, its ids, and its number.
         counts: The "tokens" of those calls, the "copies" in a round, and all the copies "run".
     """
 
@@ -45,6 +53,7 @@ class CleanPass(Watch):
         self.copied: dict[int, Kept] = {}
         self.counts = dict.fromkeys(("tokens", "copies", "run"), 0)
         self.has_new_layer = self.is_changed = self.was_offered = False
+        self.shown: list[tuple[Kept, Tensor | None, int]] = []
         self._calls: Counter[int] = Counter()
         self._taps: list[Tap] = []
         self._summaries: dict[int, Tensor] = {}
@@ -78,6 +87,14 @@ class CleanPass(Watch):
         self._original, self.was_offered = Original(self._rows, copier), True
         with self._original.running() as has_run:
             yield has_run
+
+    def wanted_tokens(self, model: Any) -> list[int]:
+        return self._rows.memory.new_tokens
+
+    def show(self, found: NewTokens) -> None:
+        tap = Tap(NEW_TOKENS, 0, 0, found.hidden, found.errors)
+        kept = Choice(tap, found.errors, self._rows.settings.key(Purpose.TOKENS, 1)).kept
+        self.shown.append((kept, found.ids, self._calls[LAST_BLOCK] - 1))
 
     def score(self, losses: Callable[[], Tensor]) -> Tensor:
         if not self._rows.memory.differentiates:

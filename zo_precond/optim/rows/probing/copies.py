@@ -15,11 +15,11 @@ from torch import Tensor, nn
 from zo_precond.optim.engine.patching import forward_replaced
 from zo_precond.optim.rows import tokens
 from zo_precond.optim.rows.probing.errors import Choice
-from zo_precond.optim.rows.probing.hooks import hidden_of, with_hidden
 from zo_precond.optim.rows.probing.interface import Copier, unprobed
 from zo_precond.optim.rows.probing.layers import Layer
 from zo_precond.optim.rows.probing.passes import RowPasses
 from zo_precond.optim.rows.probing.site import Noise, Site, features
+from zo_precond.optim.rows.probing.stream import hidden_of, with_hidden
 from zo_precond.optim.rows.probing.watch import Perturbing
 
 # A copy with no noise that differs from its token by this many roundings does not work.
@@ -52,22 +52,25 @@ class Original:
             yield is_compiled
 
     def output(self, depth: int, at: Tensor) -> Tensor:
-        hidden = hidden_of(self.outputs[depth])
+        hidden = hidden_of(self.outputs[depth], self.rows.memory.streams_axis)
         return hidden.take_along_dim(at.to(hidden.device)[..., None], 1)
 
     def copy(self, at: Tensor, change: Callable[[Layer, Tensor, Tensor], None]) -> Tensor:
         """The last block's output for a copy of each token `at`, with `change` at each layer."""
         watch, below = Perturbing(change), self.first - 1
-        start = with_hidden(self.outputs[below], self.output(below, at)) if self.first else None
+        start = self._as_output(below, self.output(below, at)) if self.first else None
         with _returning(self.blocks[: self.first], start), self.rows.hooks.watching(watch):
             self.copier.run(at, self.positions)
         return watch.last_output
 
     def second_differences(self, at: Tensor, hidden: Tensor) -> Tensor:
         """Run the head alone, on `hidden` [sequences, copies, 3, width]."""
-        output = with_hidden(self.outputs[len(self.blocks) - 1], hidden.flatten(1, 2))
+        output = self._as_output(len(self.blocks) - 1, hidden.flatten(1, 2))
         with _returning(self.blocks, output), unprobed():
             return self.copier.second_differences(at.repeat_interleave(3, 1), self.positions)
+
+    def _as_output(self, depth: int, hidden: Tensor) -> Any:
+        return with_hidden(self.outputs[depth], hidden, self.rows.memory.streams_axis)
 
     def copies_work(self) -> bool:
         """Try a copy of each sequence's last token, with no noise, and warn if it differs."""
@@ -109,7 +112,7 @@ class Copies(Site):
         names = ((copier.ids + 1) * places).sum(1, True).to(owners.device) % 2**31
         copies = torch.arange(width, device=owners.device)
         lines = names * tokens.MOST_COPIES + copies
-        super().__init__(choice.errors, choice.slots, owners, lines, choice.errors.shape[2])
+        super().__init__(choice.errors, choice.slots, owners, lines, original.rows.width)
         # A kept token's x is read from its first copy.
         slots = torch.arange(sizes.shape[1], device=owners.device)
         before = ((owners[:, None] < slots[:, None]) & (owners[:, None] >= 0)).sum(2)

@@ -12,7 +12,7 @@ from zo_precond.optim.engine.hardware import wide_type
 from zo_precond.optim.rows import tokens
 from zo_precond.optim.rows.probing.survey import NO_GRAPH
 
-LAST_BLOCK = -1
+LAST_BLOCK, NEW_TOKENS = -1, -2
 
 
 @dataclass

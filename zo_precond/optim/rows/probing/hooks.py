@@ -13,6 +13,7 @@ from zo_precond.optim.engine.interrupts import uninterrupted
 from zo_precond.optim.engine.passes import Passes
 from zo_precond.optim.rows.probing.interface import listening
 from zo_precond.optim.rows.probing.layers import Layer, find_layers, is_call_of
+from zo_precond.optim.rows.probing.stream import hidden_of, with_hidden
 from zo_precond.optim.rows.probing.watch import Watch
 
 
@@ -30,6 +31,7 @@ class LayerHooks:
     def __init__(self, passes: Passes) -> None:
         self.layers: dict[int, Layer] = {}
         self.guided: set[int] = set()
+        self.streams_axis: int | None = None
         self._passes = passes
         self._trained = {id(weight.parameter): weight for weight in passes.weights}
         self._met: set[int] = set()
@@ -95,8 +97,8 @@ class LayerHooks:
         for layer in layers:
             hold(layer.module.register_forward_hook(partial(self._after, layer)))
         for stack in {id(layer.stack): layer.stack for layer in layers if layer.stack}.values():
-            hold(stack[-1].register_forward_hook(self._after_stack))
             for block in stack:
+                hold(block.register_forward_hook(self._after_block))
                 hold(block.register_forward_pre_hook(_without_graph))
 
     def _after(self, layer: Layer, module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
@@ -107,20 +109,14 @@ class LayerHooks:
         with without_autocast(output):
             return self._watch.at_layer(layer, inputs[0], output)
 
-    def _after_stack(self, block: nn.Module, inputs: Any, output: Any) -> Any:
-        if not self._watch or self._watch.is_ignoring or block not in self.stack[-1:]:
+    def _after_block(self, block: nn.Module, inputs: Any, output: Any) -> Any:
+        if not self._watch or self._watch.is_ignoring:
             return None
-        replaced = self._watch.at_last_block(hidden_of(output))
-        return None if replaced is None else with_hidden(output, replaced)
-
-
-def hidden_of(output: Any) -> Tensor:
-    """A block returns the stream, or a tuple that begins with it."""
-    return output if isinstance(output, Tensor) else output[0]
-
-
-def with_hidden(output: Any, hidden: Tensor) -> Any:
-    return hidden if isinstance(output, Tensor) else (hidden, *output[1:])
+        self._watch.at_block(block, output)
+        if block not in self.stack[-1:]:
+            return None
+        replaced = self._watch.at_last_block(hidden_of(output, self.streams_axis))
+        return None if replaced is None else with_hidden(output, replaced, self.streams_axis)
 
 
 def _without_graph(block: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:

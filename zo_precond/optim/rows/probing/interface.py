@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
@@ -71,6 +71,17 @@ class RowLayout:
     """Whether each is weighed by how its sampled reply fared, as in a policy gradient."""
 
 
+class NewTokens(NamedTuple):
+    """What one call shows of the tokens that `wanted_tokens` has named."""
+
+    ids: Tensor | None
+    """[sequences, positions]: what the blocks have read, if that is known."""
+    hidden: Tensor
+    """[sequences, positions, width]: the head's input."""
+    errors: Tensor
+    """[sequences, positions, tokens]: the slope of each loss in their logits."""
+
+
 class Copier(Protocol):
     """Runs copies of a causal model's tokens, against the keys and values of one call.
 
@@ -126,6 +137,12 @@ class Listener:
     def retire(self, ended: Tensor) -> None:
         pass
 
+    def wanted_tokens(self, model: Any) -> list[int]:
+        return []
+
+    def show(self, found: NewTokens) -> None:
+        pass
+
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
@@ -167,6 +184,15 @@ def offered(copier: Copier) -> AbstractContextManager[bool]:
 def retire(ended: Tensor) -> None:
     """In a generation: the sequences that have `ended` are padding from here on."""
     _attentive().retire(ended)
+
+
+def wanted_tokens(model: Any) -> list[int]:
+    """The tokens whose own rows the step learns. A call with one among its labels may `show`."""
+    return _attentive().wanted_tokens(model)
+
+
+def show(found: NewTokens) -> None:
+    _attentive().show(found)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
-"""A model's linear layers, and which of them are worth probing."""
+"""A model's linear layers."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
@@ -52,22 +52,6 @@ class Layer:
     @property
     def is_trained(self) -> bool:
         return self.key >= 0
-
-
-@dataclass
-class Calls:
-    """What one pass showed of a layer."""
-
-    layer: Layer
-    shapes: list[tuple[int, int]] = field(default_factory=list)
-    """The sequences and the positions of each call."""
-    shares_input: bool = False
-    """Whether the layer before it read the same tensor, as attention's key and value do."""
-    last: int = 0
-    """The place of its last call among those of all layers."""
-    log_sum: Any = 0.0
-    """Of the magnitudes of its outputs, with their `count`."""
-    count: Any = 0.0
 
 
 def find_layers(root: nn.Module, trained: Mapping[int, Weight]) -> list[Layer]:
@@ -145,65 +129,6 @@ def _language_head(modules: Sequence[nn.Module], layers: Sequence[Layer]) -> set
             if any(layer.block is not None for layer in earlier):
                 head.update(id(layer.module) for layer in earlier if layer.block is None)
     return head
-
-
-def writers(called: Iterable[Calls]) -> list[Calls]:
-    """The layers of repeated blocks that write into the residual stream.
-
-    They are the last products of their parent modules, such as attention's output. One δ serves
-    them all, as they add to the same stream.
-    """
-    in_blocks = [calls for calls in called if calls.layer.block is not None]
-    last_in_parent = {calls.layer.parent: calls for calls in in_blocks}
-    width = {c.layer.block: c.layer.outputs for c in in_blocks if c.layer.outputs > 1}
-    return [
-        calls
-        for calls in in_blocks
-        if last_in_parent[calls.layer.parent] is calls
-        and not calls.shares_input
-        and calls.layer.outputs == width.get(calls.layer.block, 1)
-    ]
-
-
-def final_writers(called: Sequence[Calls]) -> list[Calls]:
-    """Those of the stack that runs last, and so feeds the head."""
-    found = writers(called)
-    final = max(found, key=lambda calls: calls.last, default=None)
-    own = [calls for calls in found if final and calls.layer.stack is final.layer.stack]
-    return [calls for calls in own if calls.shapes == own[0].shapes]  # An expert sees fewer tokens.
-
-
-def above_lowest_quarter(called: Sequence[Calls]) -> list[Calls]:
-    """Training the lowest blocks on the stream's error is worse at best, and may diverge."""
-    return [calls for calls in called if calls.layer.depth >= len(calls.layer.stack) // 4]
-
-
-def worth_probing(called: Sequence[Calls]) -> list[Calls]:
-    """In a block, layers beside the writers add more noise than signal, unless they were chosen."""
-    partly_frozen = {calls.layer.block for calls in called if calls.layer.weight is None}
-    writing = set(map(id, writers(called)))
-    return [
-        calls
-        for calls in called
-        if calls.layer.is_trained
-        and (calls.layer.block in {None, *partly_frozen} or id(calls) in writing)
-    ]
-
-
-class CallRecord:
-    """The `Calls` of each layer, in the order of their first."""
-
-    def __init__(self) -> None:
-        self.called: dict[int, Calls] = {}
-        self._count = 0
-        self._last_input: Tensor | None = None
-
-    def note(self, layer: Layer, x: Tensor) -> Calls:
-        calls = self.called.setdefault(id(layer.module), Calls(layer))
-        calls.shares_input |= x is self._last_input
-        self._last_input, self._count = x, self._count + 1
-        calls.last = self._count
-        return calls
 
 
 def is_call_of(layer: Layer, inputs: Any, output: Any) -> bool:

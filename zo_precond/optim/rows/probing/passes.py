@@ -10,6 +10,7 @@ from zo_precond.optim.engine.errors import RowProbingError
 from zo_precond.optim.engine.exchange import Span
 from zo_precond.optim.engine.passes import Losses, Passes
 from zo_precond.optim.engine.update import StepSettings
+from zo_precond.optim.engine.weights import Weight
 from zo_precond.optim.rows.probing.hooks import LayerHooks
 from zo_precond.optim.rows.probing.survey import Surveyed
 from zo_precond.optim.rows.probing.watch import Watch
@@ -70,10 +71,19 @@ class RowPasses:
     def cost_of_copies(self) -> float:
         return 1.0 if self._has_fixed_rounds else self.cost_of_noise
 
+    @property
+    def width(self) -> int:
+        """That of the stream that the guided layers write into."""
+        return next(x.outputs for key, x in self.hooks.layers.items() if key in self.hooks.guided)
+
     def recall(self, memory: Surveyed) -> None:
         self.memory, self.known = memory, memory.known()
         self.body = [key for key, known in self.known.items() if known.band is not None]
+        self.hooks.streams_axis = memory.streams_axis
         self.hooks.guided = set(self.body if memory.guides else ())
+
+    def weight(self, index: int) -> Weight:
+        return next(weight for weight in self.passes.weights if weight.index == index)
 
     def number(self, losses: Tensor, counted: Tensor, span: Span) -> None:
         """Give the unperturbed pass's losses their numbers in the job."""

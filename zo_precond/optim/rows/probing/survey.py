@@ -8,20 +8,21 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from zo_precond.optim.engine.errors import OtherProbing, RowProbingError
 from zo_precond.optim.engine.passes import Passes
 from zo_precond.optim.rows.bands import bands_of
-from zo_precond.optim.rows.probing.layers import (
+from zo_precond.optim.rows.probing.layers import Layer
+from zo_precond.optim.rows.probing.stream import (
     CallRecord,
     Calls,
-    Layer,
     above_lowest_quarter,
     final_writers,
     worth_probing,
 )
+from zo_precond.optim.rows.probing.vocabulary import find_tables
 from zo_precond.optim.rows.probing.watch import Watch
 
 _WAY_OUT = "Return the mean loss, one number, to probe weights instead."
@@ -70,9 +71,23 @@ class Surveyed:
     """What copies have cost beyond the whole passes that are counted."""
     has_advantages: bool = False
     """As in a `RowLayout`."""
+    streams_axis: int | None = None
+    """Where the guided blocks pass on several streams."""
+    tables: dict[str, list[Any]] = field(default_factory=dict)
+    """What `find_tables` gives."""
+    moved_tables: list[int] = field(default_factory=list)
+    """The indices of those in which a row has moved."""
+
+    @property
+    def new_tokens(self) -> list[int]:
+        return sorted({token for _, rows in self.tables.values() for token in rows})
 
     def known(self) -> dict[int, Known]:
         return {key: Known(*fields) for key, fields in self.layers.items()}
+
+    def moved(self) -> set[int]:
+        """The indices of the parameters that steps move."""
+        return {index for x in self.known().values() for index in x.tensors} | {*self.moved_tables}
 
     def joined(self, found: "Surveyed") -> "Surveyed":
         """With a later survey's layers and form, if it is of the same kind."""
@@ -89,11 +104,15 @@ class Survey(Watch):
     def __init__(self, has_graph: bool, may_differentiate: bool) -> None:
         super().__init__(None, has_graph)
         self._differentiates = has_graph or may_differentiate
-        self._record = CallRecord()
-        self._precision = 0.0
+        self.record = CallRecord()
+        self._precision, self._language_model = 0.0, None
+
+    def wanted_tokens(self, model: Any) -> list[int]:
+        self._language_model = model
+        return []
 
     def at_layer(self, layer: Layer, x: Tensor, y: Tensor) -> None:
-        calls = self._record.note(layer, x)
+        calls = self.record.note(layer, y)
         y = self.as_sequences(y.detach())
         calls.shapes.append((y.shape[0], y.shape[1]))
         if not layer.is_trained:
@@ -108,13 +127,16 @@ class Survey(Watch):
             calls.count += counts.sum()
         self._precision = max(self._precision, torch.finfo(y.dtype).eps)
 
+    def at_block(self, block: nn.Module, output: Any) -> None:
+        self.record.note_block(block, None, output)
+
     def at_end(self, result: Any) -> None:
         self._differentiates = self._differentiates and (
             self.has_graph or self.is_as_scored(result)
         )
 
     def conclude(self, losses: Tensor, passes: Passes) -> Surveyed:
-        called = list(self._record.called.values())
+        called = list(self.record.called.values())
         differentiates = not passes.exchange.anywhere(not self._differentiates)
         _warn_of_parametrisations(called)
         if self.has_graph and not called:
@@ -151,7 +173,12 @@ class Survey(Watch):
         first = min((calls.layer.depth for calls in stream), default=0)
         guides = bool(stream) or not body
         found = Surveyed(layers, seen, differentiates, guides, shift, self._precision, first)
-        return replace(found, has_advantages=any(x.has_advantages for x, _ in self.layouts))
+        found.has_advantages = any(layout.has_advantages for layout, _ in self.layouts)
+        found.streams_axis = self.record.axes.get(stream[-1].layer.stack[-1]) if stream else None
+        if self._language_model is not None and stream and not self.has_graph:
+            trained = {id(weight.parameter): weight.index for weight in passes.weights}
+            found.tables = find_tables(self._language_model, trained)
+        return found
 
     def _form(
         self, candidates: Sequence[Calls], losses: Tensor

@@ -43,6 +43,9 @@ class Watch(Listener):
         """May return another output for the layer, as may `at_last_block`."""
         return None
 
+    def at_block(self, block: nn.Module, output: Any) -> None:
+        pass
+
     def at_last_block(self, y: Tensor) -> Tensor | None:
         return None
 
@@ -82,7 +85,8 @@ class Watch(Listener):
         """Note the padding in a module's keyword arguments, if they state any."""
         mask, ids = keywords.get("attention_mask"), keywords.get("input_ids")
         if isinstance(positions := keywords.get("position_ids"), Tensor):
-            self.positions = positions
+            # Models with vision have several kinds, which agree for text.
+            self.positions = positions[0] if positions.dim() == 3 else positions
         if isinstance(padding := keywords.get("src_key_padding_mask"), Tensor):
             mask = padding == 0
         elif mask is None and isinstance(ids, Tensor):

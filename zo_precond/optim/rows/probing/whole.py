@@ -19,7 +19,7 @@ class WholePasses(Site):
         self, rows: RowPasses, calls: Sequence[Kept], first: int, has_inputs: bool
     ) -> None:
         errors = torch.cat([kept.errors for kept in calls])
-        super().__init__(*one_probe_each(errors, first), errors.shape[1])
+        super().__init__(*one_probe_each(errors, first), rows.width)
         self._rows, self._calls, self.needs_probes = rows, calls, not has_inputs
 
     def changes(self, noises: Iterable[Noise]) -> Iterator[tuple[Noise, Tensor]]:
