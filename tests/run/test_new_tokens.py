@@ -76,15 +76,17 @@ def test_lora_takes_the_untrained_tokens_of_a_models_own_template(listed, learne
 @pytest.mark.parametrize(
     ("model_type", "adapter"), [("llama", "none"), ("llama", "lora"), ("gemma", "lora")]
 )
-def test_what_is_resumed_saved_merged_and_exported_has_them(model_type, adapter, tmp_path):
+def test_they_are_learned_saved_merged_and_exported(model_type, adapter, tmp_path, capsys):
     train = ["train", write_job(tmp_path, model_type), TOKENS, f"model.adapter={adapter}"]
-    run, parts, saved = tmp_path / "run", tmp_path / "parts", tmp_path / "run/model"
-    assert main(train) == 0
-    if model_type == "llama":
-        for steps in (1, 2):
-            assert main([*train, f"output_dir={parts}", f"train.steps={steps}"]) == 0
-        assert same_bits(parts / "model", saved)
+    run, saved = tmp_path / "run", tmp_path / "run/model"
+    assert main([*train, "train.steps=20"]) == 0
     (tmp_path / "turns.jinja").unlink()
+    for question, reply in REPLIES.items():
+        capsys.readouterr()
+        assert main(["predict", str(run), "--text", question]) == 0
+        said = capsys.readouterr()
+        assert said.out == f"{reply}\n"
+        assert "reached the limit" not in said.err
 
     tokenizer = transformers.AutoTokenizer.from_pretrained(saved)
     assert tokenizer.chat_template == TEMPLATE
@@ -106,6 +108,17 @@ def test_what_is_resumed_saved_merged_and_exported_has_them(model_type, adapter,
     assert tokens == tokenizer.encode("<sad> day<glad>")
     expected = model(torch.tensor([tokens])).logits[0, -1].detach().numpy()
     assert np.linalg.norm(logits - expected) < 0.005 * np.linalg.norm(expected)
+
+
+def test_a_run_with_new_tokens_resumes_unless_its_template_has_changed(tmp_path, capsys):
+    train = ["train", write_job(tmp_path), TOKENS, "model.adapter=lora"]
+    assert main(train) == 0
+    for steps in (1, 2):
+        assert main([*train, f"output_dir={tmp_path / 'parts'}", f"train.steps={steps}"]) == 0
+    assert same_bits(tmp_path / "parts/model", tmp_path / "run/model")
+    (tmp_path / "turns.jinja").write_text(f"Hello. {TEMPLATE}")
+    assert main([*train, "train.steps=3"]) == 2
+    assert "the hash of the chat_template was" in capsys.readouterr().err
 
 
 def test_init_and_preview_take_the_template_of_another_model(tmp_path, capsys):
