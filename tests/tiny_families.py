@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import pytest
 import torch
 import transformers
 from row_problems import WIDTH, WORDS
@@ -20,6 +21,7 @@ _LATENT = {"kv_lora_rank": 8, "q_lora_rank": WIDTH, "qk_rope_head_dim": 4, "qk_n
 _LATENT |= {"v_head_dim": 8, "head_dim": 4, "num_key_value_heads": 2, "first_k_dense_replace": 1}
 _LATENT |= {"n_routed_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 8}
 _LATENT |= {"n_group": 1, "topk_group": 1, "n_shared_experts": 1}
+_INDEX = {"index_topk": 32, "index_head_dim": 8, "index_n_heads": 2}
 _PER_LAYER = {"hidden_size_per_layer_input": 8, "vocab_size_per_layer_input": WORDS}
 _SHARED_KEYS = {"num_hidden_layers": 3, "num_kv_shared_layers": 1, "sliding_window": 5}
 _SHARED_KEYS |= {"layer_types": [SLIDING, FULL, FULL]}
@@ -37,6 +39,8 @@ class Family(NamedTuple):
     whole: tuple[str, dict] | None = None
     """The kind of the model with vision that holds it, and the settings of that."""
 
+    is_copied: bool = True
+
     @property
     def is_hybrid(self):
         return not {LINEAR, "conv"}.isdisjoint(self.settings.get("layer_types", ()))
@@ -47,6 +51,8 @@ class Family(NamedTuple):
         if self.whole:
             settings = self.whole[1] | {"text_config": settings | {"model_type": kind}}
             kind, auto = self.whole[0], transformers.AutoModelForImageTextToText
+        if not {kind, self.kind} <= set(transformers.CONFIG_MAPPING):
+            pytest.skip(f"This release of transformers has no {kind}.")
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             config = transformers.AutoConfig.for_model(kind, **settings)
@@ -119,5 +125,18 @@ FAMILIES = {
     "OLMo 3": Family("olmo3", settings=_WINDOWS),
     "gpt-oss": Family("gpt_oss", "o_proj", _WINDOWS | _LOCAL_EXPERTS),
     "DeepSeek-V3": Family("deepseek_v3", settings=_LATENT),
+    "DeepSeek-V3.2": Family("deepseek_v32", settings=_LATENT | _INDEX, is_copied=False),
+    "DeepSeek-V4": Family(
+        "deepseek_v4",
+        "o_b_proj down_proj",
+        _INDEX
+        | {"n_routed_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 8}
+        | {"q_lora_rank": 8, "o_lora_rank": 8, "o_groups": 2, "hc_mult": 3}
+        | {"head_dim": 16, "qk_rope_head_dim": 4},
+        is_copied=False,
+    ),
+    "Falcon-H1": Family(
+        "falcon_h1", f"{_USUAL} out_proj", _MAMBA | {"mamba_d_ssm": 32}, is_copied=False
+    ),
     "Hunyuan MoE": Family("hunyuan_v1_moe", settings={"num_experts": 4, "moe_topk": 2}),
 }

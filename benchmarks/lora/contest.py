@@ -96,7 +96,7 @@ def _held_as_in_a_hybrid(model: Any) -> AbstractContextManager[Any]:
     """Copies hold three of every four attentions fixed, as they do Qwen3.5's recurrent mixers."""
     kinds = ["linear_attention"] * 3 + ["full_attention"]
     kinds = [kinds[depth % 4] for depth in range(model.config.num_hidden_layers)]
-    return mock.patch("zo_precond.losses.prompt_cache._layer_kinds", return_value=kinds)
+    return mock.patch("zo_precond.losses.prompt_cache.layer_kinds", return_value=kinds)
 
 
 def clock() -> float:

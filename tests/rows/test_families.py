@@ -1,5 +1,8 @@
 """A tiny model of each current family, against autograd."""
 
+import re
+from pathlib import Path
+
 import pytest
 import torch
 import transformers
@@ -15,7 +18,7 @@ from zo_precond.optim.rows.probing.batch import Batch
 LENGTHS = (18, 11, 14)
 
 
-def estimate_of_d(model, batch, monkeypatch):
+def estimate_of_d(model, batch, monkeypatch, is_copied=True):
     """D for each row's one scored token, and σ by the layers' names."""
     found, body = [], Batch.body
     monkeypatch.setattr(Batch, "body", lambda *given: found.append(body(*given)) or found[-1])
@@ -23,7 +26,7 @@ def estimate_of_d(model, batch, monkeypatch):
     optimizer = ZOPrecondOptimizer(model.parameters(), lr=0.0, **settings)
     optimizer.step(lambda: row_losses(model, batch))
     rows = optimizer.state_dict()["state"][0]["parts"]["rows"]
-    assert rows["copies_work"]
+    assert rows["copies_work"] is (is_copied or None)
     return found[0].deltas, {name: size for _, name, size, *_ in rows["layers"].values()}
 
 
@@ -37,14 +40,33 @@ def gradient_of_noise(model, batch, sizes):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_copies_find_the_gradient_at_the_layers_that_write(name, monkeypatch):
+def test_probes_find_the_gradient_at_the_layers_that_write(name, monkeypatch):
     family, batch = FAMILIES[name], text(LENGTHS, "last", "left", pad=1)
     model = family.build(attn_implementation="eager" if len(name) % 2 else None)
-    found, sizes = estimate_of_d(model, batch, monkeypatch)
+    found, sizes = estimate_of_d(model, batch, monkeypatch, family.is_copied)
     assert {name.rpartition(".")[2] for name in sizes} == set(family.writers.split())
     assert {name.rpartition(".")[2] for name in writer_names(model)} <= set(family.writers.split())
     expected = gradient_of_noise(model, batch, sizes)
-    assert (found - expected).norm() < 0.13 * expected.norm()
+    # A round of whole passes has one probe for a token, and a round of copies has about 40.
+    assert (found - expected).norm() < (0.13 if family.is_copied else 0.6) * expected.norm()
+
+
+def test_the_manuals_table_has_these_families():
+    page = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
+    lines = [line.strip("| ").split(" | ") for line in page.splitlines() if "_proj`" in line]
+    stated = {
+        name: (set(re.findall(r"`(\w+)`", cells[1])), cells[2])
+        for cells in lines
+        for name in cells[0].split(", ")
+        if len(cells) == 4
+    }
+    assert stated == {
+        name: (
+            set(family.writers.split()),
+            ("Copies" if family.is_copied else "Whole passes") + ", mixers held" * family.is_hybrid,
+        )
+        for name, family in FAMILIES.items()
+    }
 
 
 @pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if family.is_hybrid])

@@ -67,7 +67,7 @@ def test_copies_find_the_gradient_of_each_tokens_own_loss(name, side, monkeypatc
 
 
 def test_whole_passes_find_it_too(monkeypatch):
-    monkeypatch.setattr("zo_precond.losses.prompt_cache._takes_cache", lambda _: False)
+    monkeypatch.setattr("zo_precond.losses.architecture.takes_cache", lambda _: False)
     assert_finds_d(transformer(), text((38, 30, 34), "last"), monkeypatch, 800)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from zo_precond.losses.logits import Logits
-from zo_precond.optim.rows.probing.interface import NewTokens, show
+from zo_precond.optim.rows.probing.interface import NewTokens, listener
 
 
 def are_among(labels: Tensor, tokens: list[int]) -> Tensor:
@@ -41,7 +41,7 @@ def showing(
         ids = inputs.get("decoder_input_ids", inputs.get("input_ids"))
         fits = ids is not None and ids.shape == hidden.shape[:2]
         ids = ids.to(odds.device).where(has_label[:, None], -1) if fits else None
-        show(NewTokens(ids, hidden.to(odds.device), errors * has_label[:, None, None]))
+        listener().show(NewTokens(ids, hidden.to(odds.device), errors * has_label[:, None, None]))
 
     with base.get_output_embeddings().register_forward_pre_hook(lambda _, x: given.append(x[0])):
         yield use

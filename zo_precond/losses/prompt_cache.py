@@ -1,7 +1,6 @@
 """A causal model's keys and values, kept from one call so that copies of its tokens can be run."""
 
 import contextlib
-import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
@@ -11,11 +10,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zo_precond.losses.architecture import (
+    ATTENDING,
+    MIXING,
+    blocks_of,
+    bytes_per_token,
+    cache_keyword,
+    has_copyable_tokens,
+    is_mixture,
+    layer_kinds,
+    length_bound_rotaries,
+    takes_cache,
+)
 from zo_precond.losses.head import (
     at_places,
     base_of,
-    has_virtual_tokens,
-    is_seq2seq,
     without_logits,
 )
 from zo_precond.losses.logits import second_differences
@@ -23,16 +32,12 @@ from zo_precond.losses.mixers import HeldMixers
 from zo_precond.losses.patching import rotating_as_up_to, taking_any_mask, without_repeating_keys
 from zo_precond.losses.routing import HeldRouting
 from zo_precond.optim.engine.shards import is_shard_unit
-from zo_precond.optim.rows.probing.interface import first_copied_block, offered
+from zo_precond.optim.rows.probing.interface import listener
 from zo_precond.optim.rows.tokens import copies_for
 
 # Keys and values that take less than either of these are never worth splitting a batch for.
 _BYTES = 32_000_000
 _SHARE_OF_WEIGHTS = 0.02
-# transformers' kinds of block. One that attends may have a setting that limits how far back.
-_ATTENDING = ("full_attention", "sliding_attention", "chunked_attention")
-_MIXING = ("linear_attention", "conv")
-_TOKEN_WISE = ("mlp", "moe")
 
 _is_allowed = ContextVar("caches_prompts", default=True)
 
@@ -60,29 +65,22 @@ def may_cache(model: Any) -> bool:
     """Whether a prompt's keys and values are all that its continuations need of it."""
     base = base_of(model)
     return (
-        _takes_cache(model)
-        and set(_layer_kinds(base)) <= {"full_attention", "sliding_attention"}
+        takes_cache(model)
+        and set(layer_kinds(base)) <= {"full_attention", "sliding_attention"}
         and not getattr(base, "_is_stateful", False)
-        and not _length_bound_rotaries(base)
+        and not length_bound_rotaries(base)
     )
 
 
 def will_copy(model: Any, inputs: Mapping[str, Any], live: Tensor) -> bool:
     """Whether a step wants copies, and one in this call would compute what its token does."""
-    if first_copied_block() is None:
+    if listener().first_copied_block is None:
         return False
-    base = base_of(model)
-    config, kinds = base.config.get_text_config(), set(_layer_kinds(base))
     given = (value for value in inputs.values() if not isinstance(value, bool | None))
     if not (
         "input_ids" in inputs
         and all(isinstance(value, Tensor) and value.shape == live.shape for value in given)
-        and _takes_cache(model)
-        and kinds <= {*_ATTENDING, *_MIXING, *_TOKEN_WISE}
-        and not kinds.isdisjoint(_ATTENDING)
-        and (not kinds.isdisjoint(_MIXING) or not getattr(base, "_is_stateful", False))
-        and "local" not in getattr(config, "attention_layers", ())  # GPT-Neo's own window.
-        and not any(_is_changed_by_training(m) for m in model.modules() if m.training)
+        and has_copyable_tokens(model)
     ):
         return False
     if (positions := inputs.get("position_ids")) is None:
@@ -95,15 +93,15 @@ def will_copy(model: Any, inputs: Mapping[str, Any], live: Tensor) -> bool:
 
 def few_rows(model: Any, lengths: Sequence[int]) -> list[slice]:
     """Even runs of rows, whose keys and values do not outweigh the whole batch's activations."""
-    base, count = base_of(model), len(lengths)
-    keys, activations = (count * max(lengths) * size for size in _bytes_per_token(base))
+    base, count, first = base_of(model), len(lengths), listener().first_copied_block
+    keys, activations = (count * max(lengths) * size for size in bytes_per_token(base, first))
     room = max(activations, _BYTES, _SHARE_OF_WEIGHTS * sum(p.nbytes for p in model.parameters()))
     # Short rows have more copies than tokens. On a CPU, fewer at a time take no longer.
     copies = activations * copies_for(max(lengths), 1.0) / max(lengths)
     needed = max(keys, copies) if base.device.type == "cpu" else keys
     parts = min(count, math.ceil(needed / room)) if is_allowed() else count
     # Shorter rows by themselves would be rotated differently.
-    is_long = any(max(lengths) > limit for limit in _length_bound_rotaries(base).values())
+    is_long = any(max(lengths) > limit for limit in length_bound_rotaries(base).values())
     parts = 1 if has_shards(model) or is_long else parts
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
@@ -117,7 +115,7 @@ def copied(
         yield lambda: inputs
         return
     cache = PromptCache(model, inputs, live)
-    with cache.mixers.noting(), cache.routing.running(), offered(cache) as is_filled:
+    with cache.mixers.noting(), cache.routing.running(), listener().offered(cache) as is_filled:
         yield (lambda: inputs) if is_filled else cache.filling
 
 
@@ -127,13 +125,12 @@ class PromptCache:
     def __init__(self, model: Any, inputs: Mapping[str, Any], live: Tensor) -> None:
         self.model, self._base, self._inputs = model, base_of(model), inputs
         self.ids: Tensor = inputs["input_ids"]
-        self.live, self._first = live.to(self.ids.device), first_copied_block() or 0
+        self.live, self._first = live.to(self.ids.device), listener().first_copied_block or 0
         self._cache: Any = None
-        self._kinds = _layer_kinds(self._base)
-        settings = vars(self._base.config.get_text_config()).items()
-        has_experts = any("expert" in name and value for name, value in settings)
-        blocks = _blocks(self._base) if has_experts or set(self._kinds) & set(_MIXING) else []
-        mixing = [block for depth, block in enumerate(blocks) if self._kinds[depth] in _MIXING]
+        self._kinds = layer_kinds(self._base)
+        has_experts = is_mixture(self._base)
+        blocks = blocks_of(self._base) if has_experts or set(self._kinds) & set(MIXING) else []
+        mixing = [block for depth, block in enumerate(blocks) if self._kinds[depth] in MIXING]
         self.mixers = HeldMixers(mixing, blocks[self._first :])
         self.routing = HeldRouting(blocks[self._first :] * has_experts, live.shape[1])
 
@@ -160,7 +157,7 @@ class PromptCache:
             stack.enter_context(self.mixers.holding(at))
             stack.enter_context(self.routing.running(at))
             stack.enter_context(taking_any_mask(self._base))
-            for rotary in _length_bound_rotaries(self._base):
+            for rotary in length_bound_rotaries(self._base):
                 stack.enter_context(rotating_as_up_to(rotary, longest))
             without_logits(self.model, self._of_copies(at, positions))
 
@@ -180,7 +177,7 @@ class PromptCache:
         return inputs | {"attention_mask": self._masks(at, live)} | self._cached()
 
     def _cached(self) -> dict[str, Any]:
-        return {_cache_keyword(self._base): self._cache, "use_cache": True}
+        return {cache_keyword(self._base): self._cache, "use_cache": True}
 
     def _masks(self, at: Tensor, live: Tensor) -> Any:
         """Additive, over the clean keys and then the copies'. One for each kind of layer."""
@@ -189,7 +186,7 @@ class PromptCache:
         ages = at[..., None] - torch.arange(live.shape[1], device=at.device)
         itself = torch.eye(at.shape[1], dtype=torch.bool, device=at.device).expand(len(at), -1, -1)
         masks: dict[str, Tensor] = {}
-        for kind in set(self._kinds).intersection(_ATTENDING):
+        for kind in set(self._kinds).intersection(ATTENDING):
             seen = live[:, None] & (ages > 0)
             if kind == "sliding_attention":
                 seen &= ages < config.sliding_window
@@ -210,62 +207,3 @@ def _joined(
 ) -> tuple[Tensor, Tensor]:
     """In place of a cache's `update`, which would keep the copies."""
     return torch.cat([keys, new_keys], -2), torch.cat([values, new_values], -2)
-
-
-def _cache_keyword(base: Any) -> str:
-    """transformers has renamed it."""
-    return "cache" if "cache" in inspect.signature(base.forward).parameters else "past_key_values"
-
-
-def _takes_cache(model: Any) -> bool:
-    base = base_of(model)
-    keywords = inspect.signature(base.forward).parameters.keys()
-    is_plain = not is_seq2seq(model) and not has_virtual_tokens(model)
-    return is_plain and {_cache_keyword(base), "position_ids"} <= keywords
-
-
-def _layer_kinds(base: Any) -> list[str]:
-    config = base.config.get_text_config()
-    alike = "sliding_attention" if getattr(config, "sliding_window", None) else "full_attention"
-    return getattr(config, "layer_types", None) or [alike] * config.num_hidden_layers
-
-
-def _blocks(base: Any) -> list[torch.nn.Module]:
-    lists = (m for m in base.get_decoder().modules() if isinstance(m, torch.nn.ModuleList))
-    return [*next(own for own in lists if len(own) == len(_layer_kinds(base)))]
-
-
-def _length_bound_rotaries(base: Any) -> dict[torch.nn.Module, int]:
-    """Those that rotate every position differently past some length, each with that length."""
-    config = base.config.get_text_config()
-    rope = getattr(config, "rope_parameters", None) or {}
-    if not any(kind in str(rope) for kind in ("dynamic", "longrope")):
-        return {}
-    limit = rope.get("original_max_position_embeddings") or config.max_position_embeddings
-    return {part: limit for part in base.get_decoder().modules() if hasattr(part, "rope_type")}
-
-
-def _bytes_per_token(base: Any) -> tuple[int, int]:
-    """Of the trained blocks' keys and values, and of what one block holds at its peak."""
-    config, keys = base.config.get_text_config(), 0
-    layers = getattr(config, "per_layer_config", None) or [config] * config.num_hidden_layers
-    for layer in list(layers)[first_copied_block() :]:
-        heads = getattr(layer, "num_key_value_heads", None) or layer.num_attention_heads
-        width = getattr(layer, "qk_head_dim", None) or getattr(layer, "head_dim", None)
-        keys += 2 * heads * (width or layer.hidden_size // layer.num_attention_heads)
-    inner = getattr(layer, "intermediate_size", None)
-    # The MLP's three inner tensors, beside four of the stream's width.
-    activations = 3 * (inner if isinstance(inner, int) else 4 * layer.hidden_size)
-    activations += 4 * layer.hidden_size
-    return keys * base.dtype.itemsize, activations * base.dtype.itemsize
-
-
-def _is_changed_by_training(module: torch.nn.Module) -> bool:
-    """Dropout would differ in a copy, and a checkpointed layer fills no cache."""
-    if isinstance(module, torch.nn.Dropout):
-        return module.p > 0
-    names = ("drop", "jitter", "gradient_checkpointing")
-    return any(
-        isinstance(value, int | float) and value > 0 and any(part in name for part in names)
-        for name, value in vars(module).items()
-    )

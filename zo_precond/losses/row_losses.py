@@ -18,10 +18,10 @@ from zo_precond.losses.tokens import Targets, live_inputs, token_losses
 from zo_precond.optim.rows.probing.interface import (
     Owners,
     RowLayout,
+    listener,
     ordinals,
     scored,
     unprobed,
-    wanted_tokens,
 )
 
 IGNORED_LABEL = -100
@@ -110,7 +110,7 @@ def _token_losses(model: Any, inputs: dict[str, Any]) -> Tensor:
     if (positions := inputs.get("position_ids")) is not None and positions.shape == (1, length):
         inputs["position_ids"] = positions.expand_as(labels)
     ends = ((live | counted) * torch.arange(length, device=labels.device)).amax(1) + 1
-    is_new = are_among(labels, wanted_tokens(base_of(model)))
+    is_new = are_among(labels, listener().wanted_tokens(base_of(model)))
     sums = [marked.sum(1) for marked in (counted, live, is_new)]
     counts, tokens, new, lengths = torch.stack([*sums, ends]).tolist()
     # `nonzero` would wait for the device again.

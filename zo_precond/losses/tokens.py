@@ -14,9 +14,9 @@ from zo_precond.losses.prompt_cache import copied, few_rows, will_copy
 from zo_precond.optim.rows.probing.interface import (
     Owners,
     RowLayout,
+    listener,
     ordinals,
     scored,
-    wanted_tokens,
 )
 
 
@@ -60,7 +60,7 @@ def token_losses(model: Any, inputs: Mapping[str, Any], targets: Targets) -> Ten
     """In float32. A step that probes copies of tokens gets the rows a few at a time."""
     by_token = max(targets.counts) > 1
     is_copied = will_copy(model, inputs, targets.live)
-    new = [] if targets.weigh else wanted_tokens(base_of(model))
+    new = [] if targets.weigh else listener().wanted_tokens(base_of(model))
     if new and targets.has_new is None:
         targets = replace(targets, has_new=bool(are_among(targets.tokens, new).any()))
     new = new if targets.has_new else []

@@ -1,8 +1,8 @@
 """All that a loss can tell a step on rows. Outside a step, none of it has any effect.
 
 A loss runs each call of its model through `scored`, with a `RowLayout` that says which tokens each
-loss belongs to. The step then differentiates the head. If `first_copied_block` gives a number, the
-loss may also make that call under `offered`, and the step probes copies of its tokens.
+loss belongs to. The step then differentiates the head. If the `listener` wants copies of tokens,
+the loss may also make that call under its `offered`, and the step probes those.
 """
 
 from collections.abc import Callable, Iterator
@@ -132,12 +132,14 @@ class Listener:
         return losses()
 
     def offered(self, copier: Copier) -> AbstractContextManager[bool]:
+        """Make the copier's call in here. It gives True if the step has run `fill` already."""
         return nullcontext(False)
 
     def retire(self, ended: Tensor) -> None:
         pass
 
     def wanted_tokens(self, model: Any) -> list[int]:
+        """Those whose own rows the step learns. A call with one among its labels may `show`."""
         return []
 
     def show(self, found: NewTokens) -> None:
@@ -148,8 +150,8 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 @contextmanager
-def listening(listener: Listener | None) -> Iterator[None]:
-    token = _listener.set(listener)
+def listening(own: Listener | None) -> Iterator[None]:
+    token = _listener.set(own)
     try:
         yield
     finally:
@@ -162,50 +164,31 @@ def in_step() -> bool:
 
 def announce(layout: RowLayout) -> None:
     """Say how the next calls of the model are laid out, where the losses have no gradient."""
-    _attentive().announce(layout)
+    listener().announce(layout)
 
 
 def scored(layout: RowLayout, losses: Callable[[], Tensor]) -> Tensor:
     """Announce a call of the model, make it, and let the step differentiate its head."""
     announce(layout)
-    return _attentive().score(losses)
-
-
-def first_copied_block() -> int | None:
-    """The lowest block whose keys and values copies need, or None if no copies are wanted."""
-    return _attentive().first_copied_block
-
-
-def offered(copier: Copier) -> AbstractContextManager[bool]:
-    """Make the copier's call in here. It gives True if the step has run `fill` already."""
-    return _attentive().offered(copier)
+    return listener().score(losses)
 
 
 def retire(ended: Tensor) -> None:
     """In a generation: the sequences that have `ended` are padding from here on."""
-    _attentive().retire(ended)
-
-
-def wanted_tokens(model: Any) -> list[int]:
-    """The tokens whose own rows the step learns. A call with one among its labels may `show`."""
-    return _attentive().wanted_tokens(model)
-
-
-def show(found: NewTokens) -> None:
-    _attentive().show(found)
+    listener().retire(ended)
 
 
 @contextmanager
 def unprobed() -> Iterator[None]:
     """Calls of the model in here are neither read nor perturbed."""
-    listener = _listener.get() or Listener()
-    before, listener.is_paused = listener.is_paused, True
+    own = _listener.get() or Listener()
+    before, own.is_paused = own.is_paused, True
     try:
         yield
     finally:
-        listener.is_paused = before
+        own.is_paused = before
 
 
-def _attentive() -> Listener:
-    listener = _listener.get()
-    return Listener() if listener is None or listener.is_ignoring else listener
+def listener() -> Listener:
+    found = _listener.get()
+    return Listener() if found is None or found.is_ignoring else found
