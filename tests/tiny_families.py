@@ -53,6 +53,8 @@ class Family(NamedTuple):
             kind, auto = self.whole[0], transformers.AutoModelForImageTextToText
         if not {kind, self.kind} <= set(transformers.CONFIG_MAPPING):
             pytest.skip(f"This release of transformers has no {kind}.")
+        if kind == "granitemoehybrid" and transformers.__version__.startswith("5.0."):
+            pytest.skip("This release of transformers has other names for its blocks.")
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             config = transformers.AutoConfig.for_model(kind, **settings)
