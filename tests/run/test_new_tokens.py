@@ -121,6 +121,15 @@ def test_a_run_with_new_tokens_resumes_unless_its_template_has_changed(tmp_path,
     assert "the hash of the chat_template was" in capsys.readouterr().err
 
 
+def test_a_token_that_no_reply_can_hold_is_refused(train, tmp_path, capsys):
+    head = "task={kind: classification_head, labels: [0, 1]}"
+    assert train(tmp_path, TOKENS, head) == 2
+    assert "'<glad>' could not be learned" in capsys.readouterr().err
+    # The vocabulary has this one, so it is the optimizer that refuses.
+    assert train(tmp_path, "model.add_tokens=[<eos>]", "model.adapter=lora", head) == 2
+    assert "trainable_tokens_delta.default is marked to be trained" in capsys.readouterr().err
+
+
 def test_init_and_preview_take_the_template_of_another_model(tmp_path, capsys):
     write_job(tmp_path)
     other = tiny_models.byte_tokenizer()
@@ -139,6 +148,7 @@ def test_init_and_preview_take_the_template_of_another_model(tmp_path, capsys):
     [
         (TEMPLATE, "model.adapter=prefix", "'<|open|>' could not be learned"),
         (TEMPLATE, "model.trainable=['*.mlp.*']", "'<|open|>' could not be learned"),
+        (TEMPLATE, "task.objective=exact_match", "only from given replies"),
         (TEMPLATE, "task.chat_template=turn.jinja", "Did you mean turns.jinja"),
         (TEMPLATE, "task.chat_template=base", "which has none"),
         (TEMPLATE, "model.add_tokens=[' ']", "model.add_tokens"),

@@ -370,6 +370,11 @@ class TaskConfig(Section):
         return not (self.has_labels or self.has_head)
 
     @property
+    def imitates(self) -> bool:
+        """Whether the loss is the cross-entropy of given tokens, which teaches new ones."""
+        return not self.has_head and self.kind != "preference" and self.objective == "loss"
+
+    @property
     def reply_columns(self) -> list[str]:
         """Those of a preference's replies."""
         return ["completion"] if self.feedback == "ratings" else ["chosen", "rejected"]

@@ -37,6 +37,8 @@ class LoadedModel:
     """The layers that were given a new LoRA adapter, as `model.lora_targets` names them."""
     has_saved_adapter: bool = False
     score_units: ScoreUnits = field(default_factory=ScoreUnits)
+    new_tokens: list[str] = field(default_factory=list)
+    """Those that were added as it loaded."""
 
     @property
     def base(self) -> Any:

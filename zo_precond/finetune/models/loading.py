@@ -159,8 +159,8 @@ def load_model(
     if config.device_map:
         device = model.get_input_embeddings().weight.device
     train_only(model, config.trainable)
-    if new_tokens:
-        check_learnable(model, tokenizer.convert_ids_to_tokens(new_tokens))
+    if spellings := tokenizer.convert_ids_to_tokens(new_tokens):
+        check_learnable(model, spellings)
     if source.adapter or config.adapter != "none":
         # An adapter may train some of the base too, such as its biases.
         keep_in_memory(model, (p for p in model.parameters() if p.requires_grad))
@@ -184,6 +184,7 @@ def load_model(
         targets,
         bool(source.adapter),
         units,
+        spellings,
     )
 
 

@@ -55,7 +55,8 @@ def token_indices(
     """The rows that LoRA trains, by table: the listed tokens, and the template's untrained ones."""
     rows = {*new, *tokenizer.convert_tokens_to_ids(config.add_tokens or [])}
     tables = _tables(model)
-    if task.is_chat and tokenizer.chat_template and (config.add_tokens != [] or task.chat_template):
+    is_wanted = task.is_chat and task.imitates and (config.add_tokens != [] or task.chat_template)
+    if is_wanted and tokenizer.chat_template:
         template = str(tokenizer.chat_template)
         spelt = [text for key, text in tokenizer.special_tokens_map.items() if key in template]
         added = tokenizer.get_added_vocab().items()

@@ -10,7 +10,6 @@ from dataclasses import asdict, dataclass
 import torch
 from torch import Tensor
 
-from zo_precond import ZOPrecondOptimizer
 from zo_precond.finetune.outputs import checkpoints, files
 from zo_precond.finetune.outputs.figures import objective_value
 from zo_precond.finetune.outputs.folder import RunFolder
@@ -140,8 +139,6 @@ class Loop:
         state.step += 1
         loss = loss if minimised is None else minimised
         state.sampling = asdict(sampler.memory) if sampler else {}
-        if state.step == 1 and self.feed.by_row:
-            self._say_what_trains()
         with files.writing(self.folder.step_log):
             self.step_log.record()
         self.metrics.log_step(state.step, optimizer.forward_passes, loss, lr, job.task.metric)
@@ -159,15 +156,6 @@ class Loop:
         self.state.training_seconds += costs[0][0]
         if self.state.tokens is not None:
             self.state.tokens += sum(count for _, count in costs)
-
-    def _say_what_trains(self) -> None:
-        assert isinstance(self.optimizer, ZOPrecondOptimizer)
-        moved, trainable = self.optimizer.trained_parameters(), self.job.loaded.trainable()
-        if moved:
-            self.job.processes.say(
-                f"Probing rows trains {len(moved)} of the {len(trainable)} trainable tensors "
-                f"({sum(parameter.numel() for parameter in moved):,} weights)."
-            )
 
     def _stop_if_alone(self) -> None:
         """One process may give up a step at once. Several agree to stop in the step's exchange."""

@@ -14,6 +14,12 @@ def probes_rows(job: Job) -> bool:
             "task.beta and task.num_generations are for steps on rows, and this run probes "
             "weights. Remove them."
         )
+    if by_row and job.loaded.new_tokens and not task.imitates:
+        raise UserError(
+            f"The new token {job.loaded.new_tokens[0]!r} could not be learned, since probing rows "
+            "learns tokens only from given replies. Train on those first, with "
+            "task.kind=completion, or set optimizer.probing=weights."
+        )
     return by_row
 
 

@@ -65,14 +65,15 @@ def explained_errors() -> Iterator[None]:
         raise UserError(str(error)) from None
     except RowProbingError as error:
         # The optimizer advises whoever wrote its closure, which here is not the user.
-        cause = (
-            "the layers that are trained do not see a batch as rows of tokens"
-            if "shape" in str(error)
-            else "none of the linear layers that are trained sees the tokens that have a loss"
-        )
+        cause = str(error).partition(". ")[0]
+        if "closure" in cause and "shape" in cause:
+            cause = "The layers that are trained do not see a batch as rows of tokens"
+        elif "closure" in cause:
+            cause = "The loss depends on none of the linear layers that are trained"
         raise UserError(
-            f"This model cannot be trained by probing rows: {cause}. Train other layers with "
-            "model.trainable or model.lora_targets, or set optimizer.probing=weights."
+            f"{cause}. This model cannot be trained by probing rows as it is set up. Set "
+            "optimizer.probing=weights, or change model.trainable, model.lora_targets or "
+            "model.add_tokens."
         ) from error
 
 
