@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
 import tiny_models
@@ -118,7 +119,7 @@ def test_lora_learns_over_a_layer_that_peft_does_not_know(base, tmp_path):
 
     stored = checkpoint(tmp_path / "stored", base, {"quant_method": "bitnet"}, pack)
     with torch.compiler.set_stance("force_eager"):
-        assert train(tmp_path / "job", stored, "model.lora_targets=[o_proj, down_proj]") == 0
+        assert train(tmp_path / "job", stored) == 0
         layer = load(tmp_path / "job/run/model").base.model.layers[0].mlp.down_proj
     assert loss_falls(tmp_path / "job")
     assert layer.base_layer.weight.dtype == torch.uint8
@@ -149,3 +150,18 @@ def test_a_format_that_cannot_run_is_named(method, named, base, tmp_path, capsys
     stored = checkpoint(tmp_path / "stored", base, {"quant_method": method, "bits": 4})
     assert train(tmp_path / "job", stored) == 2
     assert named in capsys.readouterr().err
+
+
+def test_the_manuals_table_has_every_way_to_quantise():
+    page = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
+    stated = "".join(line for line in page.splitlines() if line.startswith("| Quantised to"))
+    offered = get_args(ModelConfig.model_fields["quantize"].annotation)
+    assert {"none", *stated.split("`")[1::2]} == set(offered)
+
+
+def test_a_pattern_that_selects_nothing_that_moves_is_refused(base, tmp_path, capsys):
+    options = ["model.adapter=none", "model.trainable=['*down_proj*', '*norm*']"]
+    assert train(tmp_path / "job", base, *options) == 2
+    assert "'*norm*' selects nothing that probing rows moves" in capsys.readouterr().err
+    again = ["train", str(next((tmp_path / "job").glob("*.yaml"))), "model.trainable=*down_proj*"]
+    assert main(again) == 0

@@ -21,6 +21,7 @@ from zo_precond.finetune.training.monitoring.meters import Stopwatch, peak_memor
 from zo_precond.finetune.training.monitoring.metrics import MetricsLog
 from zo_precond.finetune.training.optimizers import Optimizer, flat_steps, rate_factor, set_rate
 from zo_precond.finetune.training.plan import Plan
+from zo_precond.finetune.training.probing import check_patterns
 from zo_precond.finetune.training.sampling import Memory
 from zo_precond.finetune.training.state import RunState
 from zo_precond.finetune.training.validation.inspection import write_samples
@@ -136,6 +137,8 @@ class Loop:
 
         with self._saving_on_failure():
             loss = float(optimizer.step(closure, weight=weight))
+        if not state.step and isinstance(optimizer, ZOPrecondOptimizer) and self.feed.by_row:
+            check_patterns(job, optimizer.trained_parameters())
         state.step += 1
         loss = loss if minimised is None else minimised
         state.sampling = asdict(sampler.memory) if sampler else {}

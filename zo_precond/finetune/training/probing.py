@@ -1,8 +1,12 @@
 """Whether a job probes rows or weights."""
 
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+from torch import Tensor
+
 from zo_precond.finetune.training.job import Job
-from zo_precond.optim.engine.weights import locate
-from zo_precond.optim.rows.probing.layers import find_layers
+from zo_precond.integrations.obstacles import nothing_to_move
 from zo_precond.settings.errors import UserError
 
 
@@ -21,6 +25,21 @@ def probes_rows(job: Job) -> bool:
             "task.kind=completion, or set optimizer.probing=weights."
         )
     return by_row
+
+
+def check_patterns(job: Job, moved: Sequence[Tensor]) -> None:
+    """Each must select something that steps on rows move, which the first of them has shown."""
+    loaded, ids = job.loaded, set(map(id, moved))
+    if loaded.new_tokens:  # The first batch may have had none of them.
+        tables = loaded.base.get_input_embeddings(), loaded.base.get_output_embeddings()
+        ids |= {id(parameter) for table in tables for parameter in table.parameters()}
+    names = [n for n, p in loaded.model.named_parameters(remove_duplicate=False) if id(p) in ids]
+    for pattern in job.config.model.trainable if moved else ():
+        if not any(fnmatchcase(name, pattern) for name in names):
+            raise UserError(
+                f"model.trainable: {pattern!r} selects nothing that probing rows moves, such as "
+                f"{names[0]}. Remove that pattern, or set optimizer.probing=weights."
+            )
 
 
 def _probes_rows(job: Job) -> bool:
@@ -46,15 +65,8 @@ def _conflict_with_guide(job: Job) -> str | None:
 
 
 def _obstacle(job: Job) -> str | None:
-    model = job.loaded.model
     if not job.task.has_row_losses:
         return "F1 over classes has no value for a single row"
     if job.config.optimizer.preconditioner == "element":
         return "optimizer.preconditioner=element needs one loss a pass"
-    if getattr(getattr(model, "active_peft_config", None), "target_parameters", None):
-        return "LoRA on experts is added to their weights, and is no layer that a pass calls"
-    weights = locate([parameter for _, parameter in job.loaded.trainable()])
-    layers = find_layers(model, {id(weight.parameter): weight for weight in weights})
-    if not any(layer.is_trained for layer in layers):
-        return "no linear layer outside the language-modelling head is trained"
-    return None
+    return nothing_to_move(job.loaded.model, [parameter for _, parameter in job.loaded.trainable()])

@@ -99,10 +99,16 @@ def _as_layer(module: Any, trained: Mapping[int, Weight], place: _Place) -> Laye
                 bias, sizes = own(module.base_layer, "bias"), (a.in_features, b.out_features)
                 return Layer(module, *place, up, bias, *sizes, False, down, module.scaling[name])
     transposed = type(module).__name__ == "Conv1D" and hasattr(module, "nf")
-    if not transposed and not isinstance(module, nn.Linear):
+    if not (transposed or isinstance(module, nn.Linear) or _is_packed_linear(module)):
         return None
     sizes = (module.nx, module.nf) if transposed else (module.in_features, module.out_features)
     return Layer(module, *place, own(module, "weight"), own(module, "bias"), *sizes, transposed)
+
+
+def _is_packed_linear(module: Any) -> bool:
+    """Some quantised layers are of a class of their own, and can only be given an adapter."""
+    has_sizes = {"in_features", "out_features"} <= vars(module).keys()
+    return has_sizes and not any(True for _ in module.parameters())
 
 
 def _language_head(modules: Sequence[nn.Module], layers: Sequence[Layer]) -> set[int]:
