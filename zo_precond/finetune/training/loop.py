@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass
 import torch
 from torch import Tensor
 
+from zo_precond import ZOPrecondOptimizer
 from zo_precond.finetune.outputs import checkpoints, files
 from zo_precond.finetune.outputs.figures import objective_value
 from zo_precond.finetune.outputs.folder import RunFolder
