@@ -178,8 +178,8 @@ class TaskConfig(Section):
     chat_template: str | None = Field(
         default=None,
         min_length=1,
-        description="A Jinja file, or a model whose chat template to take. It is saved with the "
-        "model. By default the model's own.",
+        description="A Jinja file, a model whose chat template to take, or `chatml-tools`, which "
+        "is ChatML with tools. It is saved with the model. By default the model's own.",
     )
     learn_replies: Literal["all", "last"] | None = Field(
         default=None,

@@ -1,6 +1,7 @@
-"""`task.chat_template`: read from a file or a model, and given to the tokenizer."""
+"""`task.chat_template`: read from the package, a file or a model, and given to the tokenizer."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from zo_precond.finetune.config.model import ModelConfig, is_gguf
@@ -11,6 +12,7 @@ from zo_precond.settings.errors import UserError, shorten
 from zo_precond.settings.paths import missing_file, user_path
 
 _MARKER = re.compile(r"<[^\s<>]+>")
+_PACKAGED = {path.stem: path for path in Path(__file__).with_name("templates").glob("*.jinja")}
 
 
 def give_template(tokenizer: Any, name: str) -> None:
@@ -41,7 +43,7 @@ def require_end_of_turn(tokenizer: Any, name: str) -> None:
 
 
 def _read(name: str) -> Any:
-    path = user_path(name)
+    path = _PACKAGED.get(name) or user_path(name)
     if path.is_file() and not is_gguf(name):
         try:
             return path.read_text(marked_encoding(path.read_bytes()) or "utf-8")
