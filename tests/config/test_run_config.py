@@ -103,6 +103,22 @@ def test_bad_overrides(override, message):
         load_config("hub.yaml", [override])
 
 
+@pytest.mark.parametrize(
+    "override",
+    [
+        *("task.num_generations=1000000000", "task.max_new_tokens=1000000000", "task.beta=1e200"),
+        *("task.temperature=1e-45", "task.temperature=.nan", "task.reward_weights=[1e200]"),
+        *("optimizer.directions=1000000000", "optimizer.repeats=1000000000"),
+    ],
+)
+def test_an_absurd_value_is_refused_by_name(override):
+    Path("r.py").touch()
+    job = ["task.kind=reward", "task.reward=r.py:score"]
+    load_config(None, job)
+    with pytest.raises(UserError, match=override.partition("=")[0].partition(".")[2]):
+        load_config(None, [*job, override])
+
+
 def test_loading_a_config_imports_no_hugging_face_library():
     code = (
         "import sys, zo_precond.finetune.config as c; c.load_config();"

@@ -1,9 +1,11 @@
+import html
 import os
 
 import pytest
 import torch
 import yaml
 from huggingface_hub import ModelCard
+from markdown_it import MarkdownIt
 from safetensors.torch import save_file
 
 from zo_precond.finetune.config import RunConfig
@@ -46,6 +48,13 @@ def test_the_card_says_how_the_model_was_made_and_names_no_folder(tmp_path, mode
     assert settings["data"] == {"train": ["a.csv", "b.csv"]}
     assert settings["task"]["template"] == TEMPLATE
     assert settings["task"]["label_words"] == {"1": "no", "007": "yes"}
+
+
+@pytest.mark.parametrize("name", ["a|b", "a\\|<i>", "__x__ *y*", "[a](b)\n# c", "`&amp;"])
+def test_a_figure_s_name_stays_text(tmp_path, name):
+    write_model_card(tmp_path, config_for("owner/model"), {"final": {name: 0.5}})
+    page = MarkdownIt().enable("table").render((tmp_path / "README.md").read_text())
+    assert f"<td>{html.escape(name)}</td>\n<td></td>\n<td>0.5000</td>" in page
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no umask")

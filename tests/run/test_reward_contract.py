@@ -110,6 +110,26 @@ def test_a_reward_that_is_equal_for_a_prompts_replies_moves_nothing(
     assert same_bits(tmp_path / "run/model", base)
 
 
+SPOILERS = [
+    """
+def score(prompts, completions, notes, trainer_state):
+    assert trainer_state.max_steps > 0
+    trainer_state.max_steps = -1
+    for prompt, note in zip(prompts, notes):
+        assert len(prompt) == len(note) == 1 and prompt[0].pop("content")
+        prompt.append(note.pop())
+    return [len(reply[0]["content"]) for reply in completions]
+""",
+    "def score(prediction, row): return len(row['notes'].pop() + prediction)",
+]
+
+
+@pytest.mark.parametrize("source", SPOILERS, ids=["batch", "row"])
+def test_a_reward_that_changes_its_arguments_changes_no_row(job, source):
+    rows = [{"prompt": [{"role": "user", "content": r["prompt"]}], "notes": ["a"]} for r in ROWS]
+    assert main(["train", job(source, rows, reward_columns=["notes"])]) == 0
+
+
 def test_each_job_imports_its_own_neighbours(tmp_path):
     for value in (1, 2):
         (folder := tmp_path / str(value)).mkdir()

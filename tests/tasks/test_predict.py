@@ -10,6 +10,8 @@ from plain_scoring import SENTIMENT, Plain
 from zo_precond.finetune.commands import predict as module
 from zo_precond.finetune.commands.predict import predict, predict_one
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.data.new_rows import load_input
+from zo_precond.finetune.outputs.tables.predictions import Predictions
 from zo_precond.finetune.outputs.tables.spreadsheets import csv_cell
 from zo_precond.settings.errors import UserError
 
@@ -124,6 +126,21 @@ def test_the_user_s_columns_stay_as_they_are(folder_of, tmp_path):
         {"": "a", "Text": "", "Prediction": ""},
         {"": "c", "Text": "fun", "Prediction": ""},
     ]
+
+
+def test_a_column_named_like_a_tag_s_probability_stays(tmp_path):
+    (source := tmp_path / "in.csv").write_text("text,probability_Late\nslow,mine\n")
+    records = load_input(config_for("m"), source, [])[2]
+    (row,) = Predictions(records, iter([{"probability_Late": 0.5}])).rows(as_table=True)
+    assert row == {"text": "slow", "probability_Late": "mine", "probability_Late_2": 0.5}
+
+
+def test_a_row_too_wide_for_a_workbook_is_refused(folder_of, tmp_path):
+    row = {"text": "a"} | dict.fromkeys(map(str, range(16_382)), 1)
+    (source := tmp_path / "in.jsonl").write_text(json.dumps(row))
+    with pytest.raises(UserError, match="16,385 columns"):
+        predict(config_for(folder_of("gpt2")), source, tmp_path / "out.xlsx")
+    assert list(tmp_path.iterdir()) == [source]
 
 
 def test_text_stays_text_in_a_new_workbook(folder_of, tmp_path):

@@ -48,18 +48,12 @@ def predict(
     if suffix == ".xlsx":
         check_fits_sheet(records)
 
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
+    with files.writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.touch()
+    with files.creating(path) as scratch:
+        scratch.touch()  # Find out now if it cannot be written.
         results = _predictions(_load_task(config), rows, config.train.evaluation_rows)
-        WRITERS[suffix](Predictions(records, results), partial)
-        files.vacate(path)
-        partial.replace(path)
-    except OSError as error:
-        raise UserError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error
-    finally:
-        partial.unlink(missing_ok=True)
+        WRITERS[suffix](Predictions(records, results), scratch)
     return len(rows)
 
 

@@ -41,6 +41,7 @@ class OptimizerConfig(Section):
     num_samples: int | None = Field(
         default=None,
         ge=0,
+        le=10_000_000,
         validation_alias=AliasChoices("num_samples", "N"),
         description="The number N of queries behind a curvature estimate. For rows, 0 makes no "
         "estimate. Alias: `N`.",
@@ -53,12 +54,14 @@ class OptimizerConfig(Section):
     directions: int | None = Field(
         default=None,
         ge=1,
+        le=100_000,
         description="Rounds of probes for each batch. By default there is 1 for rows, 4 for rows "
         "that are probed by value, and 8 for weights.",
     )
     repeats: int | None = Field(
         default=None,
         ge=1,
+        le=1000,
         description="Multiplies the queries, and the estimates of which the median is taken (the "
         "paper's T).",
     )

@@ -38,6 +38,7 @@ _KINDS_OF_KEY = {
     "beta": (*_WRITTEN, "reward", "preference"),
     "label_columns": ("multi_label",),
     "label_separator": ("multi_label",),
+    "decimal_mark": ("regression",),
     "score_center": ("regression",),
     "score_scale": ("regression",),
     "calibrate": _LABELLED,
@@ -117,15 +118,21 @@ class TaskConfig(Section):
         description="`multi_label`: what parts the tags in a cell that is no list. By default a "
         "comma, a semicolon, a vertical bar or a line break.",
     )
+    decimal_mark: Literal[".", ","] | None = Field(
+        default=None,
+        description="`regression`: the mark before a score's decimals. By default the scores must "
+        "show it.",
+    )
     score_center: float | None = Field(
         default=None,
-        allow_inf_nan=False,
+        ge=-1e30,
+        le=1e30,
         description="`regression`: training subtracts this from each score. By default their mean.",
     )
     score_scale: float | None = Field(
         default=None,
-        gt=0,
-        allow_inf_nan=False,
+        ge=1e-30,
+        le=1e30,
         description="`regression`: training divides each score by this, by default about their "
         "standard deviation. The saved model gives scores in the data's own units.",
     )
@@ -229,13 +236,14 @@ class TaskConfig(Section):
     max_new_tokens: int | None = Field(
         default=None,
         ge=1,
+        le=1_000_000,
         description="The most tokens to generate. By default, `completion`, `question_answering` "
         "and `preference` leave room for twice the data's replies, and other kinds write 32.",
     )
     temperature: float | None = Field(
         default=None,
         ge=0,
-        allow_inf_nan=False,
+        le=100,
         description="Of the replies that training on a reward or a metric samples. By default "
         f"{Sampling().temperature:g}, or 0 when probing weights. Evaluation and prediction are "
         "greedy.",
@@ -243,6 +251,7 @@ class TaskConfig(Section):
     num_generations: int | None = Field(
         default=None,
         ge=1,
+        le=1024,
         description="How many replies to each prompt a step samples and compares. By default "
         f"{Sampling().replies}. With 1, which a `temperature` of 0 implies, it searches over "
         "noise.",
@@ -258,7 +267,7 @@ class TaskConfig(Section):
     beta: float | None = Field(
         default=None,
         ge=0,
-        allow_inf_nan=False,
+        le=1000,
         description="How strongly the model is held to where it began. By default 0.1 for "
         f"`preference`, as in TRL, and {Sampling().beta:g} for sampled replies, which 0 sets free.",
     )
@@ -267,7 +276,7 @@ class TaskConfig(Section):
         description="A reward, or a list of them: `file.py:function`, which is run, or a "
         "classifier's hub name or folder, with `:LABEL` to choose a label. Higher is better.",
     )
-    reward_weights: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(
+    reward_weights: list[Annotated[float, Field(ge=-1e9, le=1e9)]] = Field(
         default=[], description="The weight of each reward in their sum. By default all are 1."
     )
     reward_columns: list[str] = Field(
@@ -509,6 +518,8 @@ class TaskConfig(Section):
         for key in filter(stated.get, stated):
             if self.objective == "loss":
                 raise ValueError(f"{key} has no effect on the objective loss. Remove it")
+        if 0 < (self.temperature or 0) < 1e-6:
+            raise ValueError("temperature must be 0, or at least 1e-6")
         if compares and self.temperature == 0:
             raise ValueError("at a temperature of 0 all num_generations are the same. Raise it")
         if self.beta and self.sampling(by_row=True).replies == 1:

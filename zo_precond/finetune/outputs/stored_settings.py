@@ -29,6 +29,7 @@ OPEN_VALUES: dict[str, tuple[object, ...]] = {
     "task.date": (None,),
     "task.labels": ([],),
     "task.feedback": (None,),
+    "task.decimal_mark": (None,),
     "task.score_center": (None,),
     "task.score_scale": (None,),
 }

@@ -5,6 +5,7 @@ import math
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import torch
@@ -98,7 +99,7 @@ class Rewards:
             values = reward([a.example.asked for a in attempts], [a.text for a in attempts])
         elif reward.is_batched:
             of_run = {
-                "trainer_state": self._state,
+                "trainer_state": deepcopy(self._state),
                 "log_metric": lambda name, value: self._logged[name].append(float(value)),
                 "log_extra": lambda column, values: None,  # There is no table of completions.
             }
@@ -112,7 +113,7 @@ class Rewards:
 
 def _of_row(reward: RewardFunction, attempt: Attempt) -> Any:
     try:
-        return reward.of_row(attempt.text.strip(), attempt.example.row or {})
+        return reward.of_row(attempt.text.strip(), deepcopy(attempt.example.row or {}))
     except Exception as error:
         hint = " List any further columns that it reads in task.reward_columns."
         problem = _raised(reward, error) + hint * isinstance(error, KeyError)
@@ -146,8 +147,11 @@ def _raised(reward: RewardFunction, error: Exception) -> str:
 
 
 def _batch_arguments(attempts: Sequence[Attempt], tokenizer: Any) -> dict[str, list[Any]]:
-    """As in TRL: a list for each column, and messages where the data's prompts are messages."""
-    records = [attempt.example.record or {} for attempt in attempts]
+    """As in TRL: a list for each column, and messages where the data's prompts are messages.
+
+    Each attempt has copies of its own, which the reward may change.
+    """
+    records = [deepcopy(attempt.example.record or {}) for attempt in attempts]
     names = dict.fromkeys(name for record in records for name in record)
     prompts: list[Any] = []
     completions: list[Any] = []
@@ -157,7 +161,7 @@ def _batch_arguments(attempts: Sequence[Attempt], tokenizer: Any) -> dict[str, l
             prompts.append(asked if isinstance(asked, str) else asked[-1]["content"])
             completions.append(text)
         else:
-            prompts.append(asked)
+            prompts.append(deepcopy(asked))
             prompt = example.generation_prompt or example.prompt
             completions.append([as_message(tokenizer, text, ids, prompt)])
     return {name: [record.get(name) for record in records] for name in names} | {
@@ -174,10 +178,10 @@ def _score(name: str, value: Any, attempt: Attempt) -> float | None:
         score = math.nan if isinstance(value, str | bytes) else float(value)
     except (TypeError, ValueError, RuntimeError, OverflowError):
         score = math.nan
-    if not math.isfinite(score):
+    if not abs(score) < 1e30:
         problem = (
-            f"returned {shorten(repr(value))}, not a finite number. Where a reward does not "
-            "apply, return None."
+            f"returned {shorten(repr(value))}, not a finite number below 1e30. Where a reward "
+            "does not apply, return None."
         )
         raise _failure(name, problem, attempt)
     return score

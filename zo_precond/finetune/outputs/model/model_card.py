@@ -106,7 +106,7 @@ def _results(summary: dict[str, Any]) -> list[str]:
     if not after:
         return []
     lines = ["| Figure | Before training | After |", "|---|---|---|"]
-    lines += [f"| {n} | {_figure(before.get(n))} | {_figure(v)} |" for n, v in after.items()]
+    lines += [f"| {_text(n)} | {_figure(before.get(n))} | {_figure(v)} |" for n, v in after.items()]
     return [
         "## Results on the validation rows",
         "\n".join(lines),
@@ -116,6 +116,11 @@ def _results(summary: dict[str, Any]) -> list[str]:
 
 def _figure(value: float | None) -> str:
     return "" if value is None else f"{value:.4f}"
+
+
+def _text(name: str) -> str:
+    """Entities are text to every renderer, also inside a table."""
+    return re.sub(r"[^\w/ ]|\b_+|_+\b", lambda m: "".join(f"&#{ord(c)};" for c in m[0]), name)
 
 
 def _fence(text: str, shortest: int) -> str:

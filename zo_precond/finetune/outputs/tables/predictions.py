@@ -11,12 +11,17 @@ from typing import Any
 from zo_precond.finetune.data.cells import as_text
 from zo_precond.finetune.data.fields.labels import fold
 from zo_precond.finetune.data.new_rows import Records
-from zo_precond.finetune.outputs.tables.spreadsheets import csv_cell, fill_xlsx_cell, xlsx_value
+from zo_precond.finetune.outputs.tables.spreadsheets import (
+    SHEET_COLUMNS,
+    SHEET_ROWS,
+    csv_cell,
+    fill_xlsx_cell,
+    xlsx_value,
+)
 from zo_precond.settings.errors import UserError
 
 Row = dict[str, Any]
 
-_SHEET_ROWS = 1_048_576
 _CELL_CHARACTERS = 32_767
 
 
@@ -28,13 +33,13 @@ class Predictions:
 
     def __init__(self, records: Records, results: Iterator[Row]) -> None:
         self.records = records
-        self._blank = dict.fromkeys(name for record in records for name in record)
+        self.columns = dict.fromkeys(name for record in records for name in record)
         if (first := next(results, None)) is None:
             raise UserError(f"{records.source}: no row has every cell that the model reads.")
         self._results = chain([first], results)
-        taken = set(map(fold, self._blank))
+        taken = set(map(fold, self.columns))
         endings = chain([""], (f"_{number}" for number in count(2)))
-        ending = next(end for end in endings if taken.isdisjoint(name + end for name in first))
+        ending = next(end for end in endings if taken.isdisjoint(fold(n + end) for n in first))
         self.added = [name + ending for name in first]
 
     def results(self) -> Iterator[list[Any]]:
@@ -48,7 +53,7 @@ class Predictions:
         """In a table, every row has every column."""
         records: Iterable[Row] = self.records
         if as_table:
-            records = (self._blank | record for record in records)
+            records = (self.columns | record for record in records)
         pairs = zip(records, self.results(), strict=True)
         return (record | dict(zip(self.added, cells, strict=True)) for record, cells in pairs)
 
@@ -56,7 +61,7 @@ class Predictions:
 def check_fits_sheet(records: Records) -> None:
     """A workbook would silently drop what goes beyond its limits."""
     advice = "Write .csv or .jsonl."
-    if len(records) >= _SHEET_ROWS:
+    if len(records) >= SHEET_ROWS:
         raise UserError(f"A sheet cannot hold {len(records):,} rows. {advice}")
     for number, record in enumerate(records, 1):
         for name, cell in record.items():
@@ -107,6 +112,8 @@ def _write_new_workbook(predictions: Predictions, path: Path) -> None:
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
 
+    if (width := len(predictions.columns) + len(predictions.added)) > SHEET_COLUMNS:
+        raise UserError(f"A sheet cannot hold {width:,} columns. Write .csv or .jsonl.")
     workbook = openpyxl.Workbook(write_only=True)
     sheet = workbook.create_sheet("Predictions")
     for cells in _table(predictions):

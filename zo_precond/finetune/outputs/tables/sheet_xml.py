@@ -8,7 +8,7 @@ from xml.sax.saxutils import escape
 
 from openpyxl.utils import column_index_from_string, get_column_letter, range_boundaries
 
-from zo_precond.finetune.outputs.tables.spreadsheets import xlsx_value
+from zo_precond.finetune.outputs.tables.spreadsheets import SHEET_COLUMNS, SHEET_ROWS, xlsx_value
 
 _BLOCK = 1 << 20
 _ROW = re.compile(rb"<(\w+:|)row\b([^>]*?)(?:/>|>(.*?)</\1row\s*>)", re.DOTALL)
@@ -29,7 +29,7 @@ class Range(NamedTuple):
     @classmethod
     def parse(cls, reference: str) -> "Range":
         left, top, right, bottom = range_boundaries(reference)
-        return cls(left or 1, top or 1, right or 16_384, bottom or 1_048_576)
+        return cls(left or 1, top or 1, right or SHEET_COLUMNS, bottom or SHEET_ROWS)
 
     def __str__(self) -> str:
         left, right = map(get_column_letter, (self.left, self.right))

@@ -4,6 +4,8 @@ import json
 import re
 from typing import Any
 
+SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384
+
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 # In any country's spelling, as an amount or a share. A lone sign stands for a missing number.
 _NUMBER = re.compile(

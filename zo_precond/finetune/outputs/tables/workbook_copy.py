@@ -29,11 +29,11 @@ from zo_precond.finetune.outputs.tables.sheet_xml import (
     references,
     with_cells,
 )
+from zo_precond.finetune.outputs.tables.spreadsheets import SHEET_COLUMNS
 from zo_precond.settings.errors import UserError
 
 logger = logging.getLogger(__name__)
 
-_LAST_COLUMN = 16_384
 _DIMENSION, _MERGED, _FILTER, _SORT = map(
     references, ("dimension", "mergeCell", "autoFilter", "sortState")
 )
@@ -129,7 +129,7 @@ class _Extension:
         while not taken.isdisjoint(range(self.first, self.first + len(new.names))):
             self.first += 1
         self.last = self.first + len(new.names) - 1
-        if self.last > _LAST_COLUMN:
+        if self.last > SHEET_COLUMNS:
             raise self._no_room(named)
         self.header_rows = {self.top}
         for area in self.growing:
@@ -179,7 +179,7 @@ class _Extension:
             if area.top <= bottom and area.bottom >= self.top:
                 taken.update(range(area.left, area.right + 1))
         # A filter on whole rows holds the new columns already.
-        return taken, [area for area in filters if area.right < _LAST_COLUMN]
+        return taken, [area for area in filters if area.right < SHEET_COLUMNS]
 
     def _holds_rows(self, area: Range) -> bool:
         rows, column = self.new.rows, self.new.column
