@@ -68,6 +68,19 @@ def test_a_model_for_plain_prompts_gets_its_template_around_the_message(chat_run
     check_both_programs(tmp_path / "plain.gguf", answers, lambda _: '"one" is')
 
 
+def test_an_export_that_was_killed_before_its_last_rename_runs_again(chat_run, tmp_path):
+    path, modelfile = tmp_path / "a.gguf", tmp_path / "a.Modelfile"
+    assert export(chat_run, path) == 0
+    path.rename(tmp_path / ".partial-a.gguf")
+    assert export(chat_run, path) == 0
+    assert set(tmp_path.iterdir()) == {path, modelfile}
+
+    path.unlink()
+    modelfile.write_text(edited := modelfile.read_text() + "PARAMETER seed 3\n")
+    assert export(chat_run, path) == 0
+    assert (tmp_path / "kept-a.Modelfile").read_text() == edited != modelfile.read_text()
+
+
 def test_bad_input_is_named_and_nothing_is_lost(chat_run, tmp_path, capsys, monkeypatch):
     (tmp_path / "out").mkdir()
     for name in ("taken.gguf", "other.Modelfile"):
@@ -81,6 +94,9 @@ def test_bad_input_is_named_and_nothing_is_lost(chat_run, tmp_path, capsys, monk
     weights = load_file(diverged / "model.safetensors")
     weights["lm_head.weight"][3, 3] = 1e6
     save_file(weights, diverged / "model.safetensors", {"format": "pt"})
+    lacking = shutil.copytree(diverged, tmp_path / "lacking")
+    del weights["model.norm.weight"]
+    save_file(weights, lacking / "model.safetensors", {"format": "pt"})
 
     def refusal(source, name, *more):
         capsys.readouterr()
@@ -94,6 +110,9 @@ def test_bad_input_is_named_and_nothing_is_lost(chat_run, tmp_path, capsys, monk
     assert "Finish it with: zo-precond train" in refusal(unfinished, "a.gguf")
     assert "needs a chat template" in refusal(bare, "a.gguf", "task.chat_format=messages")
     assert "output.weight has weights that are not finite" in refusal(diverged, "a.gguf")
+    assert "such as model.norm.weight, so nothing" in refusal(lacking, "a.gguf")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert "needs llama.cpp's llama-quantize" in refusal(chat_run, "a.gguf", "--bits=4")
     labels = "task={template: '{text}', label_words: {0: bad, 1: good}}"
     assert "gives labels or scores" in refusal(bare, "a.gguf", labels)
 

@@ -8,6 +8,7 @@ import pytest
 import tiny_models
 import torch
 import transformers
+from taught_models import conversation, write_config
 
 from zo_precond.cli import main
 
@@ -28,6 +29,8 @@ SHORT = {"original_max_position_embeddings": 16}
 MODELS = {
     "llama": ("llama", {"tie_word_embeddings": True, "attention_bias": True, "mlp_bias": True}),
     "llama3": ("llama", rope("llama3", factor=4.0, low_freq_factor=1, high_freq_factor=4, **SHORT)),
+    "mistral": ("mistral", {"sliding_window": None, "head_dim": 32}),
+    "smollm3": ("smollm3", {"num_hidden_layers": 4}),
     "qwen2-yarn": ("qwen2", rope("yarn", factor=4.0, **SHORT)),
     "qwen3": ("qwen3", {"head_dim": 32}),
     "qwen3.5": (
@@ -123,13 +126,15 @@ def test_of_a_model_with_vision_the_language_model_is_exported(tmp_path):
 
 def test_fewer_bits_give_a_smaller_file_and_nearly_the_logits(tmp_path):
     # Rows of 48 weights do not fill llama.cpp's blocks, so that layer stays in 16 bits.
-    folder = write_model(tmp_path / "model", "llama", intermediate_size=48)
+    sizes = {"hidden_size": 256, "intermediate_size": 48, "initializer_range": 0.05}
+    folder = write_model(tmp_path / "model", "llama", **sizes)
     errors = [error_of(folder, load(folder), f"--bits={bits}") for bits in (8, 4)]
     assert errors[0] < 0.03 < errors[1] < 0.3
     tensors = gguf.GGUFReader(tmp_path / "model--bits=4.gguf").tensors
     types = {tensor.name: tensor.tensor_type.name for tensor in tensors}
     names = ("token_embd", "blk.0.ffn_up", "blk.0.ffn_down", "output_norm")
-    assert [types[f"{name}.weight"] for name in names] == ["Q8_0", "Q4_1", "F16", "F32"]
+    assert [types[f"{name}.weight"] for name in names] == ["Q4_K", "Q4_K", "F16", "F32"]
+    assert not list(tmp_path.glob(".*"))
 
 
 @pytest.mark.filterwarnings("ignore:.*(tie_word_embeddings|save_embedding_layers)")
@@ -149,6 +154,7 @@ def test_an_adapter_is_merged_in_also_on_a_tied_head(tmp_path):
         ("llama", {"hidden_act": "relu"}, "the activation relu"),
         ("llama", rope("dynamic", factor=2.0), "dynamic RoPE"),
         ("gemma2", {"query_pre_attn_scalar": 7}, "query_pre_attn_scalar"),
+        ("smollm3", {"no_rope_layer_interval": 2}, "other no_rope_layers"),
         ("gemma", {"tie_word_embeddings": False}, "a head that differs"),
     ],
 )
@@ -157,3 +163,16 @@ def test_what_llama_cpp_would_get_wrong_is_refused(tmp_path, capsys, model_type,
     assert main(["export", str(folder), "--output", str(tmp_path / "out.gguf")]) == 2
     assert named in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+@pytest.mark.parametrize("model_type", ["mistral", "phi3"])
+def test_the_context_ends_at_a_window_that_llama_cpp_ignores(tmp_path, capsys, model_type):
+    base = tiny_models.causal(tmp_path / "base", model_type, sliding_window=12)
+    assert main(["export", str(base), "--output", str(tmp_path / "base.gguf")]) == 0
+    fields = gguf.GGUFReader(tmp_path / "base.gguf").fields
+    assert [f.contents() for key, f in fields.items() if key.endswith(".context_length")] == [12]
+
+    rows = [{"messages": conversation("red cat " * 6, "dog")}] * 2
+    assert main(["train", write_config(tmp_path, rows, base, eval_replies=0)]) == 0
+    assert main(["export", str(tmp_path / "run"), "--output", str(tmp_path / "run.gguf")]) == 2
+    assert "a sliding window of 12 tokens" in capsys.readouterr().err

@@ -113,9 +113,11 @@ def test_nothing_becomes_public_or_is_replaced_unasked(hub, merged, capsys):
     assert push(merged, "--public") == 2
     assert "already holds adapter_config.json" in capsys.readouterr().err
     assert len(hub.files) == 2
+    former = ["special_tokens_map.json", "merges.txt", "pytorch_model.bin", "chat_template.json"]
+    hub.files |= dict.fromkeys(former, b"{}")
     assert push(merged, "--public", "--overwrite") == 0
     assert {"notes.txt", "model.safetensors"} <= hub.files.keys()
-    assert "adapter_config.json" not in hub.files
+    assert hub.files.keys().isdisjoint(["adapter_config.json", *former])
 
     hub.private, hub.files = None, {}
     assert push(merged, "--public") == 0

@@ -31,6 +31,7 @@ BY_CASE = (
     f"{LEAD}{UPPER}*{LOWER}+{CONTRACTIONS}?|{LEAD}{UPPER}+{LOWER}*{CONTRACTIONS}?"
     rf"|\p{{N}}{{1,3}}| ?[^\s\p{{L}}\p{{N}}]+[\r\n/]*|{SPACES}"
 )
+TEKKEN = BY_CASE.replace(f"{CONTRACTIONS}?", "").replace("{1,3}", "")
 
 
 def learned(splitting, **options):
@@ -97,6 +98,7 @@ TOKENIZERS = {
     "llama-bpe": lambda: of_bytes(split(THREE_DIGITS), whole_words=True),
     "dbrx": lambda: of_bytes(split(THREE_DIGITS)),
     "gpt-4o": lambda: of_bytes(split(BY_CASE)),
+    "tekken": lambda: of_bytes(split(TEKKEN), whole_words=True),
     "qwen2": lambda: qwen("Qwen2Tokenizer"),
     "qwen35": lambda: qwen("Qwen3_5Tokenizer"),
     "llama2": llama2,
@@ -120,8 +122,8 @@ def export(folder, tokenizer, template=TEMPLATE, markers=MARKERS):
 def test_a_conversation_has_the_same_tokens(tmp_path, name):
     assert export(tmp_path, TOKENIZERS[name]()) == 0
     tokenizer = transformers.AutoTokenizer.from_pretrained(tmp_path / "model")
-    # llama.cpp's copy of this one rule parts a letter from its combining marks.
-    asked = TEXT.replace("किताब", "") if name == "gpt-4o" else TEXT
+    # llama.cpp's copies of these two rules part a letter from its combining marks.
+    asked = TEXT.replace("किताब", "") if name in ("gpt-4o", "tekken") else TEXT
     text = tokenizer.apply_chat_template(conversation(asked, "day"), tokenize=False)
     found = llama_cpp.tokenize(tmp_path / "model.gguf", text)
     assert found == tokenizer.encode(text, add_special_tokens=False)

@@ -27,6 +27,11 @@ _OTHERS = re.compile(
     r"|(tokenizer|spiece|sentencepiece\.bpe)\.model|(source|target)\.spm|chat_template\.jinja"
     r"|additional_chat_templates/\w+\.jinja|(configuration|modeling|tokenization)_\w+\.py"
 )
+# Never uploaded, but transformers may have written these for an earlier model.
+_FORMER = re.compile(
+    r"(pytorch|adapter|tf|flax)_model(-\d+-of-\d+)?\.(bin|h5|msgpack)(\.index\.json)?"
+    r"|(chat_template|((video_)?pre)?processor_config)\.json|training_args\.bin"
+)
 
 
 def push(source: str, repository: str, *, public: bool = False, overwrite: bool = False) -> str:
@@ -49,10 +54,9 @@ def push(source: str, repository: str, *, public: bool = False, overwrite: bool 
                 "name, or add --public."
             )
         there = {file.rfilename for file in found.siblings or []}
-        # Old weights beside the new ones would be loaded in their place.
-        stale = {
-            n for n in there - uploads.keys() if _WEIGHTS.fullmatch(n) or _SETTINGS.fullmatch(n)
-        }
+        # An earlier model's files would be loaded with the new ones, or in their place.
+        kinds = (_WEIGHTS, _SETTINGS, _OTHERS, _FORMER)
+        stale = {n for n in there - uploads.keys() if any(kind.fullmatch(n) for kind in kinds)}
         if (lost := sorted(stale | (there & uploads.keys()))) and not overwrite:
             raise UserError(
                 f"{address.repo_id} already holds {shorten(', '.join(lost), 120)}. Choose another "

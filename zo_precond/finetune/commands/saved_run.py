@@ -4,6 +4,7 @@ import logging
 import os
 import shlex
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -103,6 +104,14 @@ def untouched(source: str, config: RunConfig) -> RunConfig:
         raise UserError(f"{source} does not record a base model. Name the run's folder.")
     base = {"name": found.base, "revision": found.options["revision"]}
     return config.model_copy(update={"model": config.model.model_copy(update=base)})
+
+
+def longest_row(source: str) -> int:
+    """In tokens, of the run that `load_saved` reads. It is 0 where that is not known."""
+    run = _run_of(user_path(source).absolute())
+    with suppress(DamagedError):
+        return ((run and run.read_summary()) or {}).get("longest_row", 0)
+    return 0
 
 
 def _run_of(path: Path) -> RunFolder | None:

@@ -58,11 +58,13 @@ def load_model(
     device: torch.device | str = "cpu",
     keep_on_host: bool = False,
     dequantized: bool = False,
+    whole: bool = False,
 ) -> LoadedModel:
     """Load `config.name` for this task. `seed` decides the weights of a new head or adapter.
 
     With `keep_on_host` the model is set up to run on `device`, and the caller moves it there.
     With `dequantized`, the values of quantised layers are held in plain ones.
+    With `whole`, a language model that lacks a tensor is refused.
     """
     device = torch.device(device)
     placement = {} if keep_on_host else placement_options(config, device)
@@ -113,7 +115,7 @@ def load_model(
                 )
         offloading.take_over(model)
         new = sorted({*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])})
-        _check_new_weights(new, task, config.name)
+        _check_new_weights(new, task, config.name, whole)
         if report["mismatched_keys"]:
             logger.warning("The head of %r is for other labels, so it starts anew.", config.name)
         check_quantized(model, config)
@@ -209,15 +211,16 @@ def _describe_head(model_config: Any, task: TaskConfig, tokenizer: Any) -> None:
         text_config.pad_token_id = tokenizer.pad_token_id
 
 
-def _check_new_weights(names: list[str], task: TaskConfig, model_name: str) -> None:
-    if names and not task.has_head:
-        logger.warning(
-            "%r has no weights for %d tensors, such as %s, so these start at random. If it is a "
-            "classifier, set task.kind=classification_head.",
-            model_name,
-            len(names),
-            names[0],
-        )
+def _check_new_weights(names: list[str], task: TaskConfig, model_name: str, whole: bool) -> None:
+    if not names or task.has_head:
+        return
+    lack = f"{model_name!r} has no weights for {len(names)} tensors, such as {names[0]}"
+    if whole:
+        raise UserError(f"{lack}, so nothing was written. Fetch or copy the model again.")
+    logger.warning(
+        "%s, so these start at random. If it is a classifier, set task.kind=classification_head.",
+        lack,
+    )
 
 
 def _state_decoder_start(model: Any) -> None:

@@ -33,20 +33,25 @@ def name_of_splitting(backend: Any) -> str | None:
 
 def split_as(backend: Any, name: str | None) -> None:
     """Have a tokenizer that was read from a file follow the file's rule, if that is known."""
-    if rule := _rules(takes_whole_words=name == "llama-bpe").get(name or ""):
-        backend.pre_tokenizer, backend.model.ignore_merges = rule, name == "llama-bpe"
+    takes_whole_words = name in ("llama-bpe", "tekken")
+    if rule := _rules(takes_whole_words).get(name or ""):
+        backend.pre_tokenizer, backend.model.ignore_merges = rule, takes_whole_words
 
 
 def _rules(takes_whole_words: bool) -> dict[str, Any]:
-    cased = f"{_LEAD}{_UPPER}*{_LOWER}+{_ENDING}?|{_LEAD}{_UPPER}+{_LOWER}*{_ENDING}?"
     return {
         "gpt-2": ByteLevel(add_prefix_space=False),
         "smollm": Sequence([Digits(individual_digits=True), ByteLevel(add_prefix_space=False)]),
         "llama-bpe" if takes_whole_words else "dbrx": _by_letters(r"\p{L}", digits=3),
         "qwen2": _by_letters(r"\p{L}", digits=1),
         "qwen35": _by_letters(r"\p{L}\p{M}", digits=1),
-        "gpt-4o": _split(rf"{cased}|\p{{N}}{{1,3}}| ?[^\s\p{{L}}\p{{N}}]+[\r\n/]*"),
-    }
+        "gpt-4o": _by_case(f"{_ENDING}?", digits=3),
+    } | ({"tekken": _by_case("", digits=1)} if takes_whole_words else {})
+
+
+def _by_case(ending: str, digits: int) -> Any:
+    words = f"{_LEAD}{_UPPER}*{_LOWER}+{ending}|{_LEAD}{_UPPER}+{_LOWER}*{ending}"
+    return _split(rf"{words}|\p{{N}}{{1,{digits}}}| ?[^\s\p{{L}}\p{{N}}]+[\r\n/]*")
 
 
 def _by_letters(letters: str, digits: int) -> Any:

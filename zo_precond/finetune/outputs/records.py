@@ -52,6 +52,7 @@ class Summary(Record):
     peak_memory_bytes: float
     peak_device_memory_bytes: float = 0
     processes: int
+    longest_row: int = 0
     model_files: dict[str, str | None] = {}
 
 

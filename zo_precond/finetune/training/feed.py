@@ -29,6 +29,7 @@ class Feed:
         self._embeddings = _token_embeddings(job.loaded.base)
         self.by_row, self._loaded = by_row, job.loaded
         self._task, self._examples = task, examples
+        self.longest_row = max(examples.lengths, default=0)
         self._micro_batch_size, self._seed = train.micro_batch_size, train.seed
         self._order = BatchOrder(
             len(examples),

@@ -85,6 +85,7 @@ def finish(loop: Loop) -> dict[str, Any]:
         "flat_samples": flat_samples,
         "curvature_passes": loop.optimizer.curvature_passes,
         "tokens": state.tokens,
+        "longest_row": loop.feed.longest_row,
         "seconds": sum(seconds.values()),
         "seconds_in": seconds,
         **_peak_memory(job, state.peak_memory_bytes),

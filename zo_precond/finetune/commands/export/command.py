@@ -2,10 +2,11 @@
 
 import importlib.util
 import os
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from zo_precond.finetune.commands.saved_run import load_saved
+from zo_precond.finetune.commands.saved_run import load_saved, longest_row
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.outputs import files
 from zo_precond.settings.errors import UserError
@@ -16,6 +17,11 @@ def export(source: str, output: str, overrides: Sequence[str] = (), *, bits: int
     """Write the model of a run, or of a model's folder. Returns the Modelfile's path."""
     if importlib.util.find_spec("gguf") is None:
         raise UserError('Exporting needs the gguf package: pip install "zo-precond[export]"')
+    if bits == 4 and not shutil.which("llama-quantize"):
+        raise UserError(
+            "--bits 4 needs llama.cpp's llama-quantize on the PATH. Install llama.cpp, or export "
+            "16 bits and add `--quantize q4_K_M` to `ollama create`."
+        )
     config, path = load_saved(source, overrides), user_path(output)
     modelfile = _check_output(path)
     if not config.task.writes:
@@ -23,7 +29,7 @@ def export(source: str, output: str, overrides: Sequence[str] = (), *, bits: int
             f"llama.cpp writes text, and this model is for {config.task.kind}, which gives "
             "labels or scores. Use it through `zo-precond predict` or transformers."
         )
-    _write(config, path, modelfile, bits)
+    _write(config, path, modelfile, bits, config.task.max_length or longest_row(source))
     return modelfile
 
 
@@ -33,14 +39,20 @@ def _check_output(path: Path) -> Path:
     if not path.name.isprintable() or '"' in path.name:
         raise UserError(f"A Modelfile cannot name {path.name!r}. Choose a plainer --output.")
     modelfile = path.with_suffix(".Modelfile")
-    for taken in filter(os.path.lexists, (path, modelfile)):
+    # A killed export may have left the Modelfile of this very file.
+    is_left = modelfile.is_file() and modelfile.read_bytes().startswith(_source_line(path).encode())
+    for taken in filter(os.path.lexists, [path] if is_left else [path, modelfile]):
         raise UserError(f"{taken} exists. Remove it, or choose another --output.")
     with files.writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     return modelfile
 
 
-def _write(config: RunConfig, path: Path, modelfile: Path, bits: int) -> None:
+def _source_line(path: Path) -> str:
+    return f'FROM "./{path.name}"\n'
+
+
+def _write(config: RunConfig, path: Path, modelfile: Path, bits: int, length: int) -> None:
     # These import transformers, which takes seconds: bad input has been refused by now.
     import gguf
 
@@ -64,13 +76,15 @@ def _write(config: RunConfig, path: Path, modelfile: Path, bits: int) -> None:
     ends = learned_end(task, loaded) + end_tokens(loaded)
 
     writer = gguf.GGUFWriter(None, family.name)
-    converter = family(loaded.base, writer, config.task.max_length)
+    converter = family(loaded.base, writer, length)
     converter.describe()
     add_vocabulary(writer, loaded, prompts, ends)
     # As `predict` writes.
     writer.add_sampling_temp(0.0)
     stops = loaded.tokenizer.convert_ids_to_tokens(ends)
-    text = describe_for_ollama(path.name, prompts, loaded.tokenizer, stops)
-    with files.creating(path) as weights, files.creating(modelfile) as settings:
+    text = _source_line(path) + describe_for_ollama(prompts, loaded.tokenizer, stops)
+    with files.creating(path) as weights:
         write_file(weights, writer, converter.tensors, bits)
-        settings.write_text(text, encoding="utf-8")
+        if not (modelfile.is_file() and modelfile.read_bytes() == text.encode()):
+            with files.creating(modelfile) as settings:
+                settings.write_bytes(text.encode())

@@ -14,11 +14,9 @@ logger = logging.getLogger(__name__)
 _SYSTEM, _FIRST, _REPLY, _SECOND = "5102938471", "6213049582", "7324150693", "8435261704"
 
 
-def describe_for_ollama(
-    file_name: str, prompts: PromptFormat, tokenizer: Any, stops: Sequence[str]
-) -> str:
+def describe_for_ollama(prompts: PromptFormat, tokenizer: Any, stops: Sequence[str]) -> str:
     template = _last_message(*prompts.frame) if prompts.frame else _conversation(prompts, tokenizer)
-    lines = [f'FROM "./{file_name}"', f'TEMPLATE """{template}"""']
+    lines = [f'TEMPLATE """{template}"""']
     # The format has no escapes. Ollama stops at the file's end tokens too.
     added = tokenizer.get_added_vocab()
     plain = [stop for stop in stops if stop in added and stop.isprintable() and '"' not in stop]

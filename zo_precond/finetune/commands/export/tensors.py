@@ -1,5 +1,6 @@
 """Writing the file, a few rows of one tensor at a time."""
 
+import subprocess
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
@@ -19,12 +20,28 @@ Tensors = Iterator[tuple[str, Tensor]]
 _TYPES = {
     16: (Type.F16, LlamaFileType.MOSTLY_F16),
     8: (Type.Q8_0, LlamaFileType.MOSTLY_Q8_0),
-    4: (Type.Q4_1, LlamaFileType.MOSTLY_Q4_1),
 }
 _CHUNK_ELEMENTS = 1 << 19
 
 
 def write_file(path: Path, writer: Any, tensors: Callable[[], Tensors], bits: int) -> None:
+    if bits in _TYPES:
+        _write(path, writer, tensors, bits)
+        return
+    # The gguf package cannot make K-quants, which are far better than its own types of 4 bits.
+    whole = path.with_name(f"{path.name}.f16")
+    command = ["llama-quantize", str(whole.absolute()), str(path.absolute()), "Q4_K_M"]
+    try:
+        _write(whole, writer, tensors, 16)
+        done = subprocess.run(command, capture_output=True)
+    finally:
+        whole.unlink(missing_ok=True)
+    if done.returncode:
+        said = " ".join(done.stderr.decode(errors="replace").split())[-300:]
+        raise UserError(f"llama-quantize failed, so nothing was written. It ended with: {said}")
+
+
+def _write(path: Path, writer: Any, tensors: Callable[[], Tensors], bits: int) -> None:
     """The file lists its tensors before it holds them, so `tensors` is gone through twice."""
     writer.add_file_type(_TYPES[bits][1])
     writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
@@ -65,7 +82,5 @@ def _type_of(name: str, tensor: Tensor, bits: int) -> Type:
     # llama.cpp has kernels for these in float32 only.
     if tensor.dim() == 1 or "conv1d" in name:
         return Type.F32
-    # An error in the vocabulary's matrices goes straight into the logits.
-    is_vocabulary = name == "output.weight" or "token_embd" in name
-    wanted = _TYPES[max(bits, 8) if is_vocabulary else bits][0]
+    wanted = _TYPES[bits][0]
     return Type.F16 if tensor.shape[-1] % gguf.GGML_QUANT_SIZES[wanted][0] else wanted

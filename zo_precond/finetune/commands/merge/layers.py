@@ -32,7 +32,7 @@ def load_for_merging(config: RunConfig, source: Source) -> LoadedModel:
     if not task.has_head:
         # Label words suit every kind of language model, and add nothing to it.
         task = task.model_copy(update={"kind": "classification"})
-    return load_model(plain, task, dequantized=True)
+    return load_model(plain, task, dequantized=True, whole=True)
 
 
 def adapted_names(module: nn.Module, prefix: str = "") -> Iterator[str]:

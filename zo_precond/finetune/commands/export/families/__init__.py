@@ -4,7 +4,7 @@ from typing import Any
 
 from zo_precond.finetune.commands.export.families.base import Family
 from zo_precond.finetune.commands.export.families.gemma import Gemma, Gemma2, Gemma3, Gemma4
-from zo_precond.finetune.commands.export.families.llama import Llama
+from zo_precond.finetune.commands.export.families.llama import Llama, SmolLM3
 from zo_precond.finetune.commands.export.families.phi import Phi2, Phi3
 from zo_precond.finetune.commands.export.families.qwen import Qwen2, Qwen3, Qwen35
 from zo_precond.settings.errors import UserError
@@ -13,6 +13,9 @@ __all__ = ["family_of"]
 
 _FAMILIES: dict[str, type[Family]] = {
     "llama": Llama,
+    "mistral": Llama,
+    "ministral": Llama,
+    "smollm3": SmolLM3,
     "qwen2": Qwen2,
     "qwen3": Qwen3,
     "qwen3_5_text": Qwen35,

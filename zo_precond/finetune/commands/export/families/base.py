@@ -19,10 +19,12 @@ class Family:
     """The architecture, as llama.cpp calls it."""
     activations: ClassVar[tuple[str, ...]] = ("silu", "swish")
     rope_types: ClassVar[tuple[str, ...]] = ("default", "linear", "yarn")
+    has_windows: ClassVar[bool] = False
+    """Whether llama.cpp applies a sliding window in this architecture."""
 
-    def __init__(self, model: Any, writer: Any, max_length: int | None) -> None:
-        """`max_length` is that of the task."""
-        self.model, self.writer, self.max_length = model, writer, max_length
+    def __init__(self, model: Any, writer: Any, length: int) -> None:
+        """`length` is the most tokens that the model was tuned on, or 0."""
+        self.model, self.writer, self.length = model, writer, length
         self.config = model.config.get_text_config()
         self.decoder = model.get_decoder()
 
@@ -39,6 +41,13 @@ class Family:
     def rotated(self) -> int:
         """How many of a head's dimensions carry the position."""
         return int(self.head_size * self.rope.get("partial_rotary_factor", 1.0))
+
+    @property
+    def ignored_window(self) -> int | None:
+        """A sliding window that the model has, and llama.cpp does not apply."""
+        kinds = getattr(self.config, "layer_types", None) or ["sliding_attention"]
+        slides = "sliding_attention" in kinds and not self.has_windows
+        return getattr(self.config, "sliding_window", None) if slides else None
 
     def describe(self) -> None:
         """Give the writer the settings, or refuse those that llama.cpp would not follow."""
@@ -64,7 +73,12 @@ class Family:
         self.writer.add_layer_norm_rms_eps(self.config.rms_norm_eps)
 
     def context_length(self) -> int:
-        return self.config.max_position_embeddings
+        """Within a window that llama.cpp ignores, it computes what the model does."""
+        limit = self.config.max_position_embeddings
+        if window := self.ignored_window:
+            longer = f"a sliding window of {window} tokens and was tuned on up to {self.length}"
+            self.require(self.length <= window, longer)
+        return min(limit, window or limit)
 
     def tensors(self) -> Tensors:
         """Every tensor of the language model, by its name in the file."""

@@ -26,6 +26,7 @@ class Gemma(Family):
 
 class Gemma2(Gemma):
     name = "gemma2"
+    has_windows = True
     largest: ClassVar[int] = 46
     """The layers of the one size whose queries llama.cpp scales by another rule."""
 
@@ -64,6 +65,7 @@ class Gemma3(Gemma2):
 
 class Gemma4(Family):
     name = "gemma4"
+    has_windows = True
     activations = TANH_GELU
     rope_types = ("proportional",)
 

@@ -1,4 +1,4 @@
-"""Llama, and the models that share its code, such as SmolLM2."""
+"""Llama, and the models that share its code, such as SmolLM2 and Mistral."""
 
 from torch import Tensor
 
@@ -20,3 +20,14 @@ class Llama(Family):
     def computed_tensors(self) -> Tensors:
         if self.rope["rope_type"] == "llama3":
             yield "rope_freqs.weight", self.plain_frequencies() / self.scaled_frequencies()[0]
+
+
+class SmolLM3(Llama):
+    name = "smollm3"
+    rope_types = Family.rope_types
+
+    def describe_layers(self) -> None:
+        super().describe_layers()
+        # llama.cpp leaves the positions out of every fourth layer.
+        rotates = [bool(layer.self_attn.use_rope) for layer in self.decoder.layers]
+        self.require(rotates == [at % 4 != 3 for at in range(len(rotates))], "other no_rope_layers")

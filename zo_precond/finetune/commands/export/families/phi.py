@@ -29,9 +29,8 @@ class Phi3(Family):
 
     def context_length(self) -> int:
         """llama.cpp picks its factors by the context that it reserves, not by the text's length."""
-        if self._short_length and (self.max_length or 0) <= self._short_length:
-            return self._short_length
-        return super().context_length()
+        limit, short = super().context_length(), self._short_length
+        return min(limit, short) if short and self.length <= short else limit
 
     def computed_tensors(self) -> Tensors:
         for length in ("long", "short") if self._short_length else ():

@@ -9,10 +9,6 @@ from zo_precond.finetune.commands.export.families.base import Family
 class Qwen2(Family):
     name = "qwen2"
 
-    def describe_layers(self) -> None:
-        super().describe_layers()
-        self.require("sliding_attention" not in self.config.layer_types, "a sliding window")
-
 
 class Qwen3(Qwen2):
     name = "qwen3"
