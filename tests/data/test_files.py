@@ -76,6 +76,7 @@ SAME = {
     "header.csv": table(header=[" Sentence ", "LABEL\xa0"]),
     "blanks.csv": table() + "\n,\n ,, \n",
     "padded.csv": table([[f" {text} ", f" {label} "] for text, label in ROWS]),
+    "fenced.csv": f"So, a:\n```csv\n{table(ROWS[:2])}```\nOr, b:\n```\n{table(ROWS[2:])}```",
     "index.csv": pd.DataFrame(RECORDS).to_csv(),
     "joined.csv": table(ROWS[:2]) + "\ufeff" + table(ROWS[2:]),
     "packed.csv.gz": gzip.compress(table().encode()),

@@ -64,6 +64,11 @@ def test_the_header_is_found(tmp_path, name, suffix):
     assert read(path, wanted) == [[row[header.index(name)] for name in wanted] for row in rows]
 
 
+def test_fences_and_spaces_after_commas_are_no_part_of_a_cell(tmp_path):
+    (path := tmp_path / "a.csv").write_text('```csv\nn, code\n1, x\n2, "a\n```\nb"\n```\n')
+    assert surveyed(path) == [{"n": "1", "code": "x"}, {"n": "2", "code": "a\n```\nb"}]
+
+
 def test_a_merged_cell_belongs_to_each_of_its_rows(tmp_path):
     rows = [["text", "About", None], [None, "label", "day"], ["a", "x", 1], ["b", None, 2]]
     rows += [["c", None, 3], ["tall", "y", 4], [], ["d", None, 5]]

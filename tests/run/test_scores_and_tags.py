@@ -18,7 +18,8 @@ from zo_precond.finetune.commands.init import init
 from zo_precond.finetune.commands.init.options import Options
 from zo_precond.finetune.config import load_config
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.fields.targets import parse_score, read_tags
+from zo_precond.finetune.data.fields.scores import parse_score
+from zo_precond.finetune.data.fields.targets import read_tags
 from zo_precond.finetune.training.job import load_data
 from zo_precond.settings.errors import UserError
 
@@ -156,12 +157,58 @@ def test_a_trained_head_keeps_its_predictions_under_new_units(config, tmp_path):
     assert after["rmse"] == pytest.approx(before["rmse"], rel=1e-4)
 
 
+def scores_read(config, cells, **task):
+    rows = [{"text": f"row {at}", "price": cell} for at, cell in enumerate(cells)]
+    loaded, splits = load_data(
+        load_config(config("regression", train=rows, validation=rows, **task))
+    )
+    return [parse_score(cell, loaded.task.decimal_mark) for cell in splits.train["price"]]
+
+
 @pytest.mark.parametrize(
-    ("cell", "score"),
-    [("-2.5", -2.5), ("3,5", 3.5), ("1e3", 1000), ("1,250", None), ("inf", None), ("4/5", None)],
+    "column",
+    [
+        {"-2.5": -2.5, "3,5": 3.5, "1e3": 1000, "−.5": -0.5},
+        {"850": 850, "1,124": 1124},
+        {"250,000": 250_000, "310,500": 310_500},
+        {"1,250": 1250, "12,34,567": 1_234_567, "9.5": 9.5},
+        {"1.223": 1223, "1.450,50": 1450.5, "2,125": 2.125},
+        {"1\xa0250": 1250, "2'500.25": 2500.25},
+        {"$1,200.00": 1200, "-$35": -35},
+        {"1.223": 1.223, "4.500": 4.5},
+        {"3": 3, "3.333": 3.333},
+        {"850": 850, "1.223": 1.223, "0.125": 0.125},
+    ],
+    ids=str,
 )
-def test_a_score_is_read_only_where_it_is_sure(cell, score):
-    assert parse_score(cell) == score
+def test_a_column_shows_how_its_scores_are_spelt(config, column):
+    assert scores_read(config, column) == list(column.values())
+
+
+@pytest.mark.parametrize(
+    ("cells", "problem"),
+    [
+        (["850", "1.223"], "line 2: the score '1.223' may have decimals or thousands"),
+        (["3", "3,333"], "line 2: the score '3,333' may"),
+        (["1.5", "2,5", "1,250"], "line 3: the score '1,250' may"),
+        (["$5", "6 €"], r"mixes \$ and €"),
+        (["1", "2", "inf", "4/5", "1,2,3"], r"3 of the 5 .*'inf' \(1\), '4/5'"),
+        ([*[2, 3, 4] * 9, 35], "line 28: the score 35 is far .* between 2 and 4"),
+        ([*[2, 3, 4] * 20, -999, -999], r"the score -999 .*\(4 in all\)"),
+        ([1e200, 3e200], "float32"),
+        ([1e-200, 3e-200], "float32"),
+        ([1_700_000_000, 1_700_000_050], "subtract what they have in common"),
+    ],
+)
+def test_a_score_that_is_unclear_or_wild_is_named(config, cells, problem):
+    with pytest.raises(UserError, match=problem):
+        scores_read(config, cells)
+
+
+def test_the_config_settles_what_the_scores_leave_open(config):
+    assert scores_read(config, ["850", "1.223"], decimal_mark=",") == [850, 1223]
+    assert scores_read(config, [*[2, 3, 4] * 9, 35], score_scale=2)[-1] == 35
+    assert scores_read(config, [*[0] * 40, 1])[-1] == 1
 
 
 @pytest.mark.parametrize(
@@ -170,6 +217,11 @@ def test_a_score_is_read_only_where_it_is_sure(cell, score):
         ({"label": ["cat", "red"]}, {}),
         ({"label": '["cat", "red"]'}, {}),
         ({"label": "['cat', 'red']"}, {}),
+        *(({"label": str(kind(["cat", "red"]))}, {}) for kind in (tuple, np.array)),
+        ({"label": str(list(np.array(["cat", "red"])))}, {}),
+        *(({"label": text}, {}) for text in ("{'cat', 'red'}", "{cat,red}", "['cat'\n 'red']")),
+        *(({"label": str(np.array([1, 0, 1], t))}, {"labels": TAGS}) for t in (int, float, bool)),
+        ({"label": [True, True]}, {"labels": ["cat", "red"]}),
         ({"label": "cat; red;"}, {}),
         ({"label": "cat red"}, {"label_separator": " "}),
         ({"label": [1.0, 0.0, 1.0]}, {"labels": TAGS}),
@@ -178,6 +230,30 @@ def test_a_score_is_read_only_where_it_is_sure(cell, score):
 )
 def test_each_way_to_write_tags(row, settings):
     assert read_tags(TaskConfig(kind="multi_label", **settings), row) == ["cat", "red"]
+
+
+@pytest.mark.parametrize("tags", [[], ["a"], ["it's", 'a "b"', "c, d (e)", "[é]\\"]])
+def test_any_name_survives_being_printed(tags):
+    for printed in (tags, tuple(tags), np.array(tags), json.dumps(tags), set(tags[:1])):
+        found = read_tags(TaskConfig(kind="multi_label"), {"label": str(printed)})
+        assert found == (tags[:1] if isinstance(printed, set) else tags)
+
+
+def test_two_flags_are_told_from_the_tags_0_and_1(config):
+    def tags_of(*cells):
+        rows = [{"text": f"row {at}", "tags": cell} for at, cell in enumerate(cells)]
+        task = load_data(load_config(config("multi_label", train=rows, validation=rows)))[0].task
+        return [read_tags(task, row) for row in rows]
+
+    assert tags_of([1, 0], [0, 1], [0, 0]) == [["tag_0"], ["tag_1"], []]
+    assert tags_of([1], [0, 1]) == [["1"], ["0", "1"]]
+
+
+def test_a_file_that_lacks_the_tags_is_named(config, tmp_path):
+    other = write(tmp_path / "other.csv", [{"text": "a cat", "Topics": "cat"}])
+    files = f"data.train=[{tmp_path / 'train.jsonl'}, {other}]"
+    with pytest.raises(UserError, match=r"other\.csv has no tags in a column 'tags'"):
+        load_data(load_config(config("multi_label"), [files]))
 
 
 def test_scores_that_are_no_numbers_are_counted_and_named(config, caplog):
@@ -189,15 +265,16 @@ def test_scores_that_are_no_numbers_are_counted_and_named(config, caplog):
     assert "'n/a' (2)" in caplog.text
 
 
-@pytest.mark.parametrize("held_out", [False, True])
-def test_a_row_of_totals_is_named(config, caplog, held_out):
-    total = {"text": "Total", "price": sum(row["price"] for row in ROWS), "tags": []}
-    learned = [row for row in ROWS if not (held_out and row in CHECKED)]
-    with caplog.at_level(logging.WARNING):
-        load_data(load_config(config("regression", train=learned)))
-        assert "sum of the others" not in caplog.text
-        load_data(load_config(config("regression", train=[*learned, total])))
-    assert f"line {len(learned) + 1}) is the sum of the others" in caplog.text
+@pytest.mark.parametrize("fraction", [0.02, 0.95])
+def test_each_file_s_row_of_totals_is_left_out(config, tmp_path, caplog, fraction):
+    files = [
+        write(tmp_path / name, [*rows, {"text": name, "price": sum(r["price"] for r in rows)}])
+        for name, rows in (("a.jsonl", ROWS[:30]), ("b.jsonl", ROWS[30:]))
+    ]
+    data = f"data={{train: {files}, validation: null, validation_fraction: {fraction}}}"
+    splits = load_data(load_config(config("regression"), [data]))[1]
+    assert {text for rows in splits for text in rows["text"]} == {row["text"] for row in ROWS}
+    assert "a.jsonl, line 31 is left out" in caplog.text
 
 
 def test_a_tag_that_only_validation_has_is_counted_and_named(config, caplog):
@@ -211,7 +288,9 @@ def test_a_tag_that_only_validation_has_is_counted_and_named(config, caplog):
     ("kind", "settings", "problem"),
     [
         ("regression", {"train": [row | {"price": 1} for row in ROWS]}, "nothing to learn"),
-        ("multi_label", {"label_column": "tag"}, "No training row has a tag in 'tag'"),
+        ("multi_label", {"label_column": "tag"}, "has no tags in a column 'tag'"),
+        ("multi_label", {"train": [*ROWS, ROWS[0] | {"tags": "N/A"}]}, "line 91: the tag 'N/A'"),
+        ("multi_label", {"train": [ROWS[0] | {"tags": "['a' ... 'z']"}]}, "cut short"),
         ("multi_label", {"labels": ["cat", "dog"]}, "lacks these training tags: 'red'"),
         ("multi_label", {"label_columns": ["price", "tags"]}, "'price' holds '5001.0'"),
         ("multi_label", {"template": "{text} {tags}"}, "shows the model its answer"),
@@ -236,10 +315,28 @@ def test_init_recognises_scores(tmp_path, name):
     assert (task.kind, task.label_column, task.template) == ("regression", name, "{text}")
 
 
+@pytest.mark.parametrize("spell", ["{:,.0f}".format, lambda x: f"{x / 1000:.2f}".replace(".", ",")])
+def test_init_takes_no_comma_in_a_score_for_a_list(tmp_path, spell):
+    task = guessed(
+        tmp_path, "rows.csv", lambda row: {"label": spell(row["price"] * len(row["text"]) + 0.5)}
+    )
+    assert task.kind == "regression"
+
+
+def test_init_names_a_stray_cell_among_flags(tmp_path):
+    def flags(row):
+        stray = {"cat": "n/a"} if row is ROWS[7] else {}
+        return {tag: int(tag in row["tags"]) for tag in TAGS} | stray
+
+    with pytest.raises(UserError, match="line 9: the tag's column 'cat' holds 'n/a'"):
+        guessed(tmp_path, "rows.csv", flags)
+
+
 @pytest.mark.parametrize(
     ("name", "cells"),
     [
         ("rows.jsonl", lambda row: {"tags": row["tags"]}),
+        ("rows.csv", lambda row: {"tags": str(np.array(row["tags"]))}),
         ("rows.csv", lambda row: {"label": ", ".join(row["tags"])}),
         ("rows.csv", lambda row: {tag: int(tag in row["tags"]) for tag in TAGS}),
         ("rows.csv", lambda row: {tag: "x" * (tag in row["tags"]) for tag in TAGS}),

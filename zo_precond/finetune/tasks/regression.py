@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from zo_precond.finetune.data.fields.rows import Row, RowError
-from zo_precond.finetune.data.fields.targets import parse_score
+from zo_precond.finetune.data.fields.scores import parse_score
 from zo_precond.finetune.tasks.base import Batch, Totals
 from zo_precond.finetune.tasks.head_values import HeadValuesTask
 from zo_precond.finetune.text.examples import Example
@@ -45,7 +45,7 @@ class Regression(HeadValuesTask):
         return units.center + units.scale * output
 
     def _values(self, row: Row) -> list[float]:
-        if (score := parse_score(row[self.config.label_column])) is None:
+        if (score := parse_score(row[self.config.label_column], self.config.decimal_mark)) is None:
             raise RowError(f"its {self.config.label_column!r} is not a number.")
         units = self.loaded.score_units
         return [(score - units.center) / units.scale]

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from itertools import permutations
+from contextlib import suppress
+from itertools import product
 from typing import Any
 
 from zo_precond.finetune.commands.init.columns import MAX_LABELS, Column
-from zo_precond.finetune.data.cells import nested
 from zo_precond.finetune.data.fields.labels import canonical_label
 from zo_precond.finetune.data.fields.row_error import RowError
-from zo_precond.finetune.data.fields.targets import TRUTHS, parse_score, split_tags
+from zo_precond.finetune.data.fields.scores import parse_score
+from zo_precond.finetune.data.fields.targets import TRUTHS, split_tags
 from zo_precond.settings.errors import UserError, shorten
 
 JUDGEMENTS = ("score", "rating", "stars", "similarity", "relatedness", "grade")
@@ -30,7 +31,7 @@ def holds_scores(column: Column) -> bool:
     if not holds_numbers(column):
         return False
     spelt = [score for label in column.labels if (score := parse_score(label)) is not None]
-    if all(score.is_integer() for score in spelt):
+    if all(score.is_integer() for score in spelt) and "," not in "".join(column.labels):
         return len(spelt) > (_FEW_WHOLE if column.is_called(SCORES) else MAX_LABELS)
     are_codes = len(set(spelt)) < len(spelt) <= MAX_LABELS  # As 1.1 and 1.10 are.
     return len(spelt) > _FEW_FRACTIONS and not are_codes
@@ -38,6 +39,8 @@ def holds_scores(column: Column) -> bool:
 
 def holds_tags(column: Column) -> bool:
     """Whether a few names recur in several combinations, which a class with a comma does not."""
+    if not column.is_called(("tags", "labels")) and None not in map(parse_score, column.texts):
+        return False  # As 1,250 and 3,5 are.
     try:
         rows = [list(map(canonical_label, split_tags(cell))) for cell in column.cells]
     except RowError:
@@ -54,13 +57,22 @@ def holds_tags(column: Column) -> bool:
 
 
 def flag_columns(columns: Sequence[Column]) -> list[Column]:
-    """Those that say yes or no, as a column for each tag does."""
-    return [c for c in columns if c.labels <= TRUTHS.keys() and (c.has_gaps or len(c.labels) > 1)]
+    """Those that say yes or no, as a column for each tag does. Reading names a stray cell."""
+
+    def holds_flags(column: Column) -> bool:
+        strays = sum(canonical_label(text) not in TRUTHS for text in column.texts)
+        is_varied = len(column.labels & TRUTHS.keys()) + column.has_gaps > 1
+        return is_varied and strays <= len(column.by_row) / 20 + (len(column.by_row) >= 10)
+
+    return list(filter(holds_flags, columns))
 
 
 def refuse_token_tags(columns: Sequence[Column]) -> None:
-    for tokens, tags in permutations(columns, 2):
-        if _tags_each_token(tokens, tags):
+    items = {column: list(map(_items, column.cells)) for column in columns}
+    lists = [c for c, rows in items.items() if sum(len(r) > 1 for r in rows) >= 0.8 * len(rows)]
+    marked = [column for column in lists if _could_mark_tokens(column, items[column])]
+    for tags, tokens in product(marked, lists):
+        if tokens is not tags and _tags_each_token(tokens, items[tokens], items[tags]):
             raise UserError(
                 f"The column {shorten(tags.name)!r} has a tag for each token of "
                 f"{shorten(tokens.name)!r}. That is token classification, which no task.kind "
@@ -70,23 +82,24 @@ def refuse_token_tags(columns: Sequence[Column]) -> None:
             )
 
 
-def _tags_each_token(tokens: Column, tags: Column) -> bool:
-    if len(tokens.cells) != len(tags.cells):
-        return False
-    words, marks = (list(map(_items, column.cells)) for column in (tokens, tags))
-    if sum(len(a) == len(b) > 1 for a, b in zip(words, marks, strict=True)) < 0.8 * len(words):
-        return False
+def _could_mark_tokens(tags: Column, marks: list[list[str]]) -> bool:
     kinds = {mark for row in marks for mark in row}
-    if all(map(_SPAN_TAG.fullmatch, kinds)):
-        return True
-    are_words = not any(" " in word for row in words for word in row)
+    is_few = len(kinds) <= MAX_LABELS and (tags.is_nested or tags.is_called(TAGS))
+    return is_few or all(map(_SPAN_TAG.fullmatch, kinds))
+
+
+def _tags_each_token(tokens: Column, words: list[list[str]], marks: list[list[str]]) -> bool:
+    pairs = zip(words, marks, strict=True) if len(words) == len(marks) else ()
+    if sum(len(a) == len(b) > 1 for a, b in pairs) < 0.8 * len(words):
+        return False
+    kinds, vocabulary = ({item for row in rows for item in row} for rows in (marks, words))
     is_sentence = tokens.is_called(("tokens", "words")) or len(set(map(len, words))) > 2
-    is_few = len(kinds) <= MAX_LABELS and len(kinds) < len({word for row in words for word in row})
-    return (tags.is_nested or tags.is_called(TAGS)) and are_words and is_sentence and is_few
+    are_words = len(kinds) < len(vocabulary) and not any(" " in word for word in vocabulary)
+    return all(map(_SPAN_TAG.fullmatch, kinds)) or (are_words and is_sentence)
 
 
 def _items(cell: Any) -> list[str]:
-    value = nested(cell)
-    if isinstance(value, str) and value.startswith("["):
-        return split_tags(value)
-    return list(map(str, value)) if isinstance(value, list) else str(value).split()
+    if isinstance(cell, list) or str(cell).lstrip().startswith("["):
+        with suppress(RowError):
+            return split_tags(cell)
+    return str(cell).split()

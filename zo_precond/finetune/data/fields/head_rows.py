@@ -2,7 +2,9 @@
 
 import logging
 import math
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -11,26 +13,42 @@ from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.fields.labels import canonical_label
 from zo_precond.finetune.data.fields.row_error import RowError, row_place
 from zo_precond.finetune.data.fields.rows import Labels, each_row, without_rows
-from zo_precond.finetune.data.fields.targets import commonest_spellings, parse_score, read_tags
+from zo_precond.finetune.data.fields.scores import (
+    CURRENCY,
+    find_decimal_mark,
+    find_total,
+    find_wild,
+    parse_score,
+)
+from zo_precond.finetune.data.fields.targets import (
+    are_flags,
+    commonest_spellings,
+    read_tags,
+    split_tags,
+)
 from zo_precond.finetune.data.splits import Splits
 from zo_precond.settings.errors import UserError, shorten
 
 logger = logging.getLogger(__name__)
 
-# Among fewer scores, one may be the sum of the others by chance.
-_FEWEST_SUMMED = 10
+_NAMES = ("training", "validation")
+# What programs and people write for a value that they do not have.
+_MISSING = ("n/a", "#n/a", "<na>", "nan", "null", "?", "-")
 
 
 def settle_scores(task: TaskConfig, splits: Splits, skips: bool) -> tuple[TaskConfig, Splits]:
     """`skips` says whether a row whose score is no number is left out."""
-    train, scores = _with_scores(task, splits.train, "training", skips)
-    validation, checked = _with_scores(task, splits.validation, "validation", skips)
-    _warn_of_total(Splits(train, validation), scores, checked)
+    cells = [_cells(rows, task.label_column) for rows in splits]
+    task = task.model_copy(update={"decimal_mark": _decimal_mark(task, splits, cells)})
+    read = [_read(task, *split, skips) for split in zip(splits, _NAMES, cells, strict=True)]
+    (train, scores), (validation, checked) = _without_totals(read)
     if scores.min() == scores.max():
         raise UserError(
             f"Every training row has the score {scores[0]:g}, so there is nothing to learn. "
             "Check task.label_column."
         )
+    if task.score_scale is None:
+        _check_learnable(Splits(train, validation), scores, checked)
     # A power of two, so that scaling the head's weights rounds none of them.
     scale = task.score_scale or 2.0 ** round(math.log2(scores.std()))
     center = round(scores.mean() / scale, 3) * scale
@@ -39,7 +57,13 @@ def settle_scores(task: TaskConfig, splits: Splits, skips: bool) -> tuple[TaskCo
 
 
 def settle_tags(task: TaskConfig, splits: Splits) -> TaskConfig:
+    _check_each_file_has(task.tag_columns, splits)
     learned = _count_tags(task, splits.train, "training")
+    if not (task.labels or task.label_columns) and are_flags(list(learned)):
+        cells = _cells(splits.train, task.label_column)
+        if all(len(split_tags(cell, task.label_separator)) == 2 for cell in cells):
+            task = task.model_copy(update={"labels": ["tag_0", "tag_1"]})
+            learned = _count_tags(task, splits.train, "training")
     labels = task.label_columns or task.labels or commonest_spellings(learned)
     if len(labels) < 2:
         raise UserError(
@@ -61,50 +85,118 @@ def settle_tags(task: TaskConfig, splits: Splits) -> TaskConfig:
     return task
 
 
-def _with_scores(task: TaskConfig, rows: Any, name: str, skips: bool) -> tuple[Any, np.ndarray]:
-    cells = [row[task.label_column] for row in each_row(rows.select_columns([task.label_column]))]
-    scores = np.array(list(map(parse_score, cells)), dtype=float)
+def _cells(rows: Any, column: str) -> list[Any]:
+    return [row[column] for row in each_row(rows.select_columns([column]))]
+
+
+def _place(splits: Splits, at: int) -> str:
+    """Of a row that is counted through both splits."""
+    part = int(at >= len(splits.train))
+    return row_place(splits[part], _NAMES[part], at - part * len(splits.train) + 1)
+
+
+def _decimal_mark(task: TaskConfig, splits: Splits, cells: list[list[Any]]) -> str:
+    texts = [str(cell) for part in cells for cell in part]
+    if len(signs := {sign.strip() for text in texts for sign in CURRENCY.findall(text)}) > 1:
+        raise UserError(f"{task.label_column!r} mixes {' and '.join(sorted(signs))}. Convert them.")
+    mark, unclear = (task.decimal_mark, None) if task.decimal_mark else find_decimal_mark(texts)
+    if mark is None:
+        raise UserError(
+            f"{_place(splits, texts.index(str(unclear)))}: the score {unclear!r} may have "
+            'decimals or thousands. Say which with task.decimal_mark=. or task.decimal_mark=",".'
+        )
+    return mark
+
+
+def _read(
+    task: TaskConfig, rows: Any, name: str, cells: list[Any], skips: bool
+) -> tuple[Any, np.ndarray]:
+    scores = np.array([parse_score(cell, task.decimal_mark) for cell in cells], dtype=float)
     if not (bad := np.isnan(scores)).any():
         return rows, scores
+    texts = Counter(str(cells[at]) for at in np.flatnonzero(bad))
     problem = (
         f"In {bad.sum():,} of the {len(bad):,} {name} rows, {task.label_column!r} is not a number: "
-        f"{_counted(Counter(str(cells[at]) for at in np.flatnonzero(bad)))} "
-        f"(first at {row_place(rows, name, int(bad.argmax()) + 1)})."
+        f"{_counted(texts)} (first at {row_place(rows, name, int(bad.argmax()) + 1)})."
     )
-    if bad.all() or not skips:
-        remedy = "Check task.label_column." if bad.all() else "Or set data.incomplete_rows=skip."
-        raise UserError(f"{problem} Write plain numbers, as in 1250.5. {remedy}")
+    # To leave out scores such as 1.2k would teach another scale than the sheet's.
+    if bad.all() or (task.score_scale is None and any(map(str.isdigit, "".join(texts)))):
+        raise UserError(f"{problem} Write plain numbers, as in 1250.5, or check task.label_column.")
+    if not skips:
+        raise UserError(f"{problem} Write numbers, or set data.incomplete_rows=skip.")
     logger.warning("%s They are left out.", problem)
     return without_rows(rows, bad), scores[~bad]
 
 
-def _warn_of_total(splits: Splits, learned: np.ndarray, checked: np.ndarray) -> None:
-    """A sheet's row of totals would outweigh all the others in a squared error."""
-    parts = ("training", splits.train, learned), ("validation", splits.validation, checked)
-    for name, rows, scores in parts:
-        at = int(np.abs(scores).argmax())
-        # The validation rows may have been held out of the same sheet.
-        for sheet in (scores, np.concatenate([learned, checked])):
-            stands_out = np.count_nonzero(np.abs(sheet) > abs(scores[at]) / 2) == 1
-            is_long = np.count_nonzero(sheet) > _FEWEST_SUMMED
-            if stands_out and is_long and np.isclose(sheet.sum(), 2 * scores[at]):
-                logger.warning(
-                    "The score %g (%s) is the sum of the others. Remove it if it is a total.",
-                    *(scores[at], row_place(rows, name, at + 1)),
-                )
-                break
+def _without_totals(read: list[tuple[Any, np.ndarray]]) -> list[tuple[Any, np.ndarray]]:
+    """A file's row of totals would outweigh all the others. It may have been held out."""
+    splits = Splits(*(rows for rows, _ in read))
+    scores = np.concatenate([part for _, part in read])
+    is_total = np.zeros(len(scores), bool)
+    files = np.array(list(_files(splits)), object)
+    for members in (np.flatnonzero(files == name) for name in dict.fromkeys(files)):
+        if (at := find_total(scores[members])) is not None:
+            is_total[members[at]] = True
+            place = _place(splits, members[at])
+            logger.warning("%s is left out, since its score is the sum of the others.", place)
+    return [
+        (without_rows(rows, totals), part[~totals]) if totals.any() else (rows, part)
+        for (rows, part), totals in zip(read, np.split(is_total, [len(splits.train)]), strict=True)
+    ]
+
+
+def _check_learnable(splits: Splits, learned: np.ndarray, checked: np.ndarray) -> None:
+    scores = np.concatenate([learned, checked])
+    if (wild := find_wild(scores)).any():
+        at, others = int(wild.argmax()), scores[~wild]
+        raise UserError(
+            f"{_place(splits, at)}: the score {scores[at]:.15g} is far from the others, which lie "
+            f"between {others.min():g} and {others.max():g}, and would outweigh them all. Correct "
+            f"or remove such rows ({wild.sum():,} in all). If they are right, set "
+            f"task.score_scale={np.ptp(scores) / 16:.2g}."
+        )
+    size = np.abs(scores).max()
+    if not (1e-25 < size < 1e25 and learned.std() > 1e-5 * abs(learned.mean())):
+        raise UserError(
+            f"A model cannot tell scores between {scores.min():.15g} and {scores.max():.15g} apart "
+            "in float32. Give them in other units, or subtract what they have in common."
+        )
+
+
+def _files(splits: Splits) -> Iterator[str]:
+    """Each row's source, through both splits."""
+    for rows in splits:
+        names = [source.rpartition(",")[0] for source in rows.origins.sources]
+        yield from map(names.__getitem__, rows.origins.source_of)
+
+
+def _check_each_file_has(columns: list[str], splits: Splits) -> None:
+    """An empty cell is a row with no tags, but a file without the column says nothing of them."""
+    present: dict[str, set[str]] = defaultdict(set)
+    for name, row in zip(_files(splits), chain(*map(each_row, splits)), strict=True):
+        present[name].update(column for column, cell in row.items() if cell is not None)
+    for name, column in product(present, columns):
+        if column not in present[name]:
+            raise UserError(
+                f"{name} has no tags in a column {column!r}. Add the column, or check "
+                "task.label_column and task.label_columns."
+            )
 
 
 def _count_tags(task: TaskConfig, rows: Any, name: str) -> Counter[str]:
     counts: Counter[str] = Counter()
     for number, row in enumerate(each_row(rows), start=1):
         try:
-            counts.update(dict.fromkeys(read_tags(task, row), 1))
+            counts.update(dict.fromkeys(tags := read_tags(task, row), 1))
+            if gaps := [t for t in tags if t.lower() in _MISSING and t not in task.labels]:
+                raise RowError(
+                    f"the tag {gaps[0]!r} may stand for no tag or for a gap. Empty the cell or "
+                    "remove the row. If it is a tag, list all the tags in task.labels."
+                )
         except RowError as error:
             raise error.located(rows, name, number) from None
-    absent = [c for c in task.label_columns if c not in rows.column_names and name == "training"]
-    if absent or not counts:
-        columns = ", ".join(map(repr, absent or task.tag_columns))
+    if not counts:
+        columns = ", ".join(map(repr, task.tag_columns))
         key = "task.label_columns" if task.label_columns else "task.label_column"
         raise UserError(f"No {name} row has a tag in {columns}. Check {key}.")
     return counts

@@ -1,10 +1,11 @@
 """CSV and TSV."""
 
 import csv
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import groupby, islice
+from itertools import groupby, islice, takewhile
 from operator import countOf
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from zo_precond.finetune.data.request import Request, Rows
 
 _DELIMITERS = "\t,;|"
 _NO_DELIMITER = "\x1f"
+_FENCE = re.compile(r"\s*```+\w*\s*")
 
 
 class Header(NamedTuple):
@@ -36,8 +38,24 @@ def read_delimited(file: TextFile, request: Request) -> Rows:
     yield from table_rows(header.cells, header.first_line, body, request, header.delimiter)
 
 
+def _lines(file: TextFile) -> Iterator[str]:
+    """If a code fence opens near the top, as in a chatbot's reply, all outside fences is blank."""
+    top = takewhile(lambda line: '"' not in line, islice(file.lines(), 5))
+    if not any(map(_FENCE.fullmatch, top)):
+        yield from file.lines()
+        return
+    if (note := "only what is inside code fences is read") not in file.request.notes:
+        file.request.notes.append(note)
+    is_inside, quotes = False, 0
+    for line in file.lines():
+        is_fence = quotes % 2 == 0 and bool(_FENCE.fullmatch(line))
+        is_inside ^= is_fence
+        quotes += line.count('"') * is_inside
+        yield line if is_inside and not is_fence else "\n"
+
+
 def _find_header(file: TextFile, request: Request) -> Header | None:
-    lines = list(islice(file.lines(), HEADER_SEARCH_ROWS))
+    lines = list(islice(_lines(file), HEADER_SEARCH_ROWS))
     delimiters = request.options.delimiter or _DELIMITERS
     if request.is_survey:
         delimiters = request.options.delimiter or _steadiest_delimiter(lines)
@@ -96,7 +114,7 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
     def lines() -> Iterator[str]:
         nonlocal start, length
         # Excel exports every row that has a format, so a million blank ones are skipped at once.
-        for line, run in groupby(islice(file.lines(), header.last_line, None)):
+        for line, run in groupby(islice(_lines(file), header.last_line, None)):
             if not text and not line.lstrip(blank):
                 request.skip("blank row(s)", start, count := countOf(run, line))
                 start += count
@@ -108,6 +126,10 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
                 text.append(line)
                 yield line
 
+    # A space after each delimiter is a habit that the header shows, and no part of a cell.
+    names = "".join(islice(_lines(file), header.first_line - 1, header.last_line))
+    is_spaced = names.count(f"{header.delimiter} ") >= len(header.cells) - 1 > 0
+    keeps_spaces = request.keeps_records and not is_spaced
     quoting = request.options.quoting
     if quoting is None:
         quoting = header.delimiter != "\t" or not _quotes_are_text(file, header)
@@ -120,10 +142,7 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
     )
     try:
         for cells in reader:
-            yield (
-                start,
-                _with_spaces(cells, text, reader.dialect) if request.keeps_records else cells,
-            )
+            yield start, _with_spaces(cells, text, reader.dialect) if keeps_spaces else cells
             start, length = start + len(text), 0
             text.clear()
     except csv.Error:
@@ -149,7 +168,7 @@ def _quotes_are_text(file: TextFile, header: Header) -> bool:
     Many tab-separated corpora quote nothing, whereas spreadsheets quote as they do in CSV.
     """
     stray_quote = False
-    for line in islice(file.lines(), header.last_line, None):
+    for line in islice(_lines(file), header.last_line, None):
         if line.strip() and line.count("\t") != len(header.cells) - 1:
             return False
         if not stray_quote and '"' in line:

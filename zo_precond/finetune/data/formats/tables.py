@@ -58,7 +58,7 @@ class _Layout:
         self.positions = request.find_columns(self.names, place)
         self.named = max(i for i, name in enumerate(self.names, 1) if name)
         self.keys = _distinct(self.names)
-        self._folded = sorted(map(fold, filter(None, self.names)))
+        self._folded = Counter(map(fold, filter(None, self.names)))
         self._longest = max(map(len, self.names)) + 8
 
     def is_header(self, cells: Sequence[str], values: list[str | None], request: Request) -> bool:
@@ -69,7 +69,7 @@ class _Layout:
             for value in values or cells[: self.named]
         ):
             return False
-        if sorted(filter(None, map(fold, filter(None, cells)))) == self._folded:
+        if Counter(filter(None, map(fold, filter(None, cells)))) == self._folded:
             return True
         # Where the names are numbers, as pandas' are, any row may hold them all.
         are_words = not all(map(str.isdecimal, request.required))
