@@ -23,7 +23,8 @@ from zo_precond.finetune.data import Splits
 from zo_precond.finetune.training.batches import BatchOrder
 from zo_precond.finetune.training.job import Job, load_data, load_job
 from zo_precond.finetune.training.machine.processes import Processes
-from zo_precond.finetune.training.run import prepare_steps
+from zo_precond.finetune.training.probing import probes_rows
+from zo_precond.finetune.training.settings import feed_and_optimizer
 
 Row = dict[str, Any]
 
@@ -84,7 +85,8 @@ def load(kind: str, model: str, options: argparse.Namespace) -> tuple[Job, Split
 def train_ours(job: Job, splits: Splits, is_done: Callable[[int, float], bool]) -> Row:
     """The time includes that of a preference's reference."""
     start, step = time.process_time(), 0
-    feed, optimizer = prepare_steps(job, splits)
+    examples = job.task.encode(splits.train, "training")
+    feed, optimizer = feed_and_optimizer(job, examples, probes_rows(job))
     while not is_done(
         optimizer.forward_passes + optimizer.passes_in_next_step(), time.process_time() - start
     ):

@@ -19,7 +19,8 @@ from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.job import Job, load_data, load_job
 from zo_precond.finetune.training.machine.processes import Processes
 from zo_precond.finetune.training.monitoring.meters import peak_memory_bytes
-from zo_precond.finetune.training.run import prepare_steps
+from zo_precond.finetune.training.probing import probes_rows
+from zo_precond.finetune.training.settings import feed_and_optimizer
 from zo_precond.finetune.training.validation.evaluation import evaluate_examples
 
 ROWS = 16
@@ -105,7 +106,8 @@ def train(run: Run, data: Path, overrides: Sequence[str] = ()) -> Curve:
         parameters = [parameter for _, parameter in job.loaded.trainable()]
         optimizer = EvolutionStrategies(parameters, run.rate, run.sigma, run.seed)
     else:
-        feed, optimizer = prepare_steps(job, splits)
+        examples = job.task.encode(splits.train, "training")
+        feed, optimizer = feed_and_optimizer(job, examples, probes_rows(job))
     step, generations = 0, 0.0
     while generations < run.generations:
         optimizer.step(feed.closure(step)[0])

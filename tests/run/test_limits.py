@@ -11,6 +11,7 @@ from tiny_runs import metrics_of, same_bits, snapshot, summary_of
 from zo_precond.cli import main
 from zo_precond.finetune.config import dump_config, load_config
 from zo_precond.finetune.training import dry_run, loop
+from zo_precond.finetune.training.job import load_data, load_job
 from zo_precond.finetune.training.plan import Plan
 
 
@@ -129,8 +130,8 @@ def test_a_dry_run_tries_the_longest_rows_and_says_what_does_not_fit(job, capsys
     config = load_config(job, ["train.group_by_length=false"])
     dry_run.dry_run(config)
     assert "The run does not fit. Set a smaller" in capsys.readouterr().out
-    config, splits = dry_run.load_data(config)
-    task = dry_run.load_job(config, splits, dry_run.Processes(config)).task
+    config, splits = load_data(config)
+    task = load_job(config, splits, dry_run.Processes(config)).task
     assert sorted(len(e.prompt) for e in task.encode(splits.train, "training"))[-6:] in seen
 
 

@@ -11,6 +11,7 @@ from tiny_runs import same_bits, snapshot, start, summary_of, wait, write_rows
 
 from zo_precond.finetune.data.scratch import scratch_folder
 from zo_precond.finetune.outputs import checkpoints
+from zo_precond.finetune.report import write_report
 from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.job import Job
 
@@ -105,6 +106,16 @@ def test_a_kill_during_a_save_loses_nothing(job, train, straight, tmp_path, func
     assert wait(process) == [-signal.SIGKILL]
     assert train(tmp_path / "run") == 0
     assert_same_run(tmp_path / "run", straight)
+
+
+def test_a_kill_before_an_extension_s_report_leaves_no_earlier_one(job, train, finished, tmp_path):
+    arguments = ["train", str(job), f"output_dir={finished}", "train.steps=9"]
+    deadly = arguments, "replace", ".partial-report.html"
+    assert wait(start(run_faults.killed_at, *deadly, log=tmp_path / "log")) == [-signal.SIGKILL]
+    assert train(finished, "train.steps=9") == 0
+    report = (finished / "report.html").read_text()
+    assert not list(finished.glob(".partial*"))
+    assert report == write_report(finished).read_text()
 
 
 @pytest.mark.parametrize("first", [0, 5])

@@ -2,15 +2,20 @@
 
 import json
 import os
+import re
+import shlex
 import shutil
 
 import pytest
 import tiny_models
 import transformers
+from safetensors.torch import load_file, save_file
 from tiny_runs import same_bits, snapshot, summary_of
 
 from zo_precond.cli import main
+from zo_precond.finetune import models
 from zo_precond.finetune.config import load_config
+from zo_precond.finetune.models.loaded import LoadedModel
 
 
 @pytest.fixture
@@ -135,6 +140,64 @@ def test_a_changed_base_is_noticed_by_every_command(job, train, tmp_path, capsys
     assert refusals().count("the weights") == 3
     (run / "model/base_fingerprint.json").unlink()
     assert main(["evaluate", str(run)]) == 0
+
+
+def other_weights(folder):
+    weights = load_file(folder / "model.safetensors")
+    save_file({n: 1.05 * w for n, w in weights.items()}, folder / "model.safetensors")
+
+
+def other_tokens(folder):
+    edit_json(folder / "tokenizer.json", normalizer={"type": "Prepend", "prepend": "so "})
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (other_weights, "are off by"),
+        (other_tokens, "as other tokens"),
+        (lambda folder: halve(folder / "model.safetensors"), "does not load"),
+    ],
+)
+def test_a_model_that_is_saved_wrongly_stops_the_run_and_replaces_nothing(
+    run, monkeypatch, capsys, spoil, cause
+):
+    before, save = snapshot(run / "model"), LoadedModel.save
+    with monkeypatch.context() as patch:
+        patch.setattr(LoadedModel, "save", lambda s, to, **k: (save(s, to, **k), spoil(to)))
+        assert again(run, "train.steps=9") == 2
+    assert cause in capsys.readouterr().err
+    assert snapshot(run / "model") == before
+    assert (run / "damaged-model").is_dir()
+    assert again(run) == 0
+    assert summary_of(run)["steps"] == 9
+
+
+def test_the_check_of_a_saved_model_holds_one_model_at_a_time(run, monkeypatch):
+    load, held, weights = models.load_model, [], []
+
+    def watched(*arguments, **keywords):
+        held.append(sum(weight.numel() for weight in weights))
+        loaded = load(*arguments, **keywords)
+        weights.extend(loaded.model.parameters())
+        return loaded
+
+    monkeypatch.setattr(models, "load_model", watched)
+    assert again(run, "train.steps=9") == 0
+    assert held == [0, 0]
+
+
+def test_an_adapter_whose_base_was_extended_says_how_to_get_it_back(train, tmp_path, capsys):
+    first, adapter, last = tmp_path / "first run", tmp_path / "second", "train.keep_best=false"
+    assert train(first, "train.steps=1", last) == 0
+    assert train(adapter, f"model.name={first}/model", "model.adapter=lora", "train.steps=1") == 0
+    assert train(first, "train.steps=2", last) == 0
+    assert main(["evaluate", str(adapter)]) == again(adapter, "train.steps=2") == 2
+    command, same = re.findall("`zo-precond (replay .*?)`", capsys.readouterr().err)
+    assert command == same
+    assert main(shlex.split(command.replace("DIR", str(tmp_path / "base")))) == 0
+    edit_json(adapter / "model/adapter_config.json", base_model_name_or_path=f"{tmp_path}/base")
+    assert main(["evaluate", str(adapter)]) == 0
 
 
 def test_a_changed_chat_template_stops_a_resume(job, train, tmp_path, capsys):

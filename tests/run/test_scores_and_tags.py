@@ -20,6 +20,7 @@ from zo_precond.finetune.config import load_config
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.fields.scores import parse_score
 from zo_precond.finetune.data.fields.targets import read_tags
+from zo_precond.finetune.models.score_units import ScoreUnits
 from zo_precond.finetune.training.job import load_data
 from zo_precond.settings.errors import UserError
 
@@ -114,6 +115,41 @@ def test_scores_are_learned_and_saved_in_their_own_units(config, tmp_path, model
         "pearson": stats.pearsonr(found, right)[0],
     }
     assert {name: summary["final"][name] for name in expected} == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "offset", "adapter", "saved_in"),
+    [
+        ("float16", 300_000, "none", "float32"),
+        ("bfloat16", 300_000, "lora", "float32"),
+        ("bfloat16", -5500, "none", "bfloat16"),
+    ],
+)
+def test_a_half_precision_checkpoint_saves_what_it_reports(
+    config, models, tmp_path, dtype, offset, adapter, saved_in
+):
+    base = shutil.copytree(models / "bert", tmp_path / "half")
+    transformers.AutoModelForMaskedLM.from_pretrained(base, dtype=dtype).save_pretrained(base)
+    rows = [row | {"price": row["price"] + offset} for row in ROWS]
+    path = config("regression", base, train=rows[1::7], validation=rows[::7])
+    assert main(["train", path, f"model.adapter={adapter}", "train.steps=3"]) == 0
+    errors = np.array([row["score"] for row in piped(tmp_path, adapter)])
+    errors -= [row["price"] for row in rows[::7]]
+    reported = summary_of(tmp_path / "run")["final"]["rmse"]
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(reported, rel=0.01)
+    saved = tmp_path / ("run/model" if adapter == "none" else "merged")
+    assert json.loads((saved / "config.json").read_text())["dtype"] == saved_in
+
+
+def test_a_stated_precision_that_would_lose_the_scores_is_refused(config, capsys):
+    assert main(["train", config("regression"), "model.dtype=bfloat16"]) == 2
+    assert "bfloat16 is too coarse" in capsys.readouterr().err
+
+
+def test_a_head_that_is_saved_in_other_units_stops_the_run(config, monkeypatch, capsys):
+    monkeypatch.setattr(ScoreUnits, "folded", lambda _, weights: weights)
+    assert main(["train", config("regression"), "train.steps=0"]) == 2
+    assert "not the one that was trained" in capsys.readouterr().err
 
 
 @VARIANTS

@@ -54,21 +54,10 @@ def test_version_1_is_written_out_as_keys(task, tmp_path):
     assert load_config(tmp_path / "today.yaml") == config
 
 
-@pytest.mark.parametrize("key", ["optimizer.alpha=0.001", "optimizer.N=2"])
-@pytest.mark.parametrize("options", [[], ["--dry-run"]])
-def test_a_scale_with_no_version_and_no_probing_is_refused(train, tmp_path, capsys, key, options):
-    assert train(tmp_path / "run", key, *options) == 2
-    message = capsys.readouterr().err
-    assert key.partition("=")[0] in message
-    assert "optimizer.probing=weights" in message
-    assert "optimizer.probing=rows" in message
-    assert not (tmp_path / "run").exists()
-
-
 @pytest.mark.parametrize(
     ("options", "by_row"),
     [
-        (["optimizer.alpha=0.05", "version=2"], True),
+        (["optimizer.alpha=0.05"], True),
         (["optimizer.alpha=0.05", "version=1"], False),
         (["optimizer.alpha=0.05", "optimizer.probing=rows"], True),
         (["optimizer.alpha=0.05", "optimizer.probing=weights"], False),
@@ -76,7 +65,7 @@ def test_a_scale_with_no_version_and_no_probing_is_refused(train, tmp_path, caps
         (["optimizer.alpha=auto"], True),
     ],
 )
-def test_a_scale_that_is_not_in_doubt_runs(train, tmp_path, options, by_row):
+def test_a_scale_leaves_the_way_of_probing_as_it_is(train, tmp_path, options, by_row):
     assert train(tmp_path, *options, "train.steps=0") == 0
     assert read_log(tmp_path / "steps.zolog").probes_rows == by_row
 

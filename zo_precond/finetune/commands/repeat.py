@@ -8,12 +8,11 @@ from zo_precond.finetune.config import load_config
 from zo_precond.finetune.outputs import identity
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.progress import make_bar
-from zo_precond.finetune.training.job import Job, load_data, load_job
+from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.loop import flat_steps_watched
 from zo_precond.finetune.training.machine.processes import Processes
-from zo_precond.finetune.training.plan import make_plan
-from zo_precond.finetune.training.run import describe_machine, feed_and_optimizer
-from zo_precond.finetune.training.settings import check_settings, completed
+from zo_precond.finetune.training.run import describe_machine
+from zo_precond.finetune.training.settings import set_up
 from zo_precond.optim.engine.state import STATE_VERSION
 from zo_precond.optim.steplog.hashing import hash_weights
 from zo_precond.optim.steplog.records import Contents
@@ -30,26 +29,20 @@ def repeat_run(log: Path, contents: Contents, steps: int, model: dict[str, objec
         )
     _check_same_step(folder, contents)
     config = load_config(folder.config)
-    config = completed(config, check_settings(folder, config))
-    config.model = config.model.model_copy(update=model)
     config.train.trackers = []
-    processes = Processes(config)
+    asked = config.model_copy(update={"model": config.model.model_copy(update=model)})
+    processes = Processes(asked)
     processes.say(
         "This run probed rows, so its step log cannot rebuild it. The training is repeated from "
         "the recorded config and rows, which takes as long as it did."
     )
-    config, splits = load_data(config)
-    identity.check_rows_unchanged(folder, config, identity.hash_splits(splits))
-    job = load_job(config, splits, processes)
+    job, *_, feed, optimizer, plan = set_up(config, processes, folder, **model)
     if hash_weights(job.loaded.model.named_parameters()) != contents.header["base"]:
         raise UserError(
-            f"{config.model.name} is not the base model of {log}. Name that with --base."
+            f"{asked.model.name} is not the base model of {log}. Name that with --base."
         )
 
     recorded, threads = contents.header["metadata"], torch.get_num_threads()
-    examples = job.task.encode(splits.train, "training")
-    feed, optimizer = feed_and_optimizer(job, examples)
-    plan = make_plan(job, len(examples))
     torch.set_num_threads(recorded["threads"])
     try:
         machine = describe_machine(job)

@@ -12,7 +12,7 @@ from zo_precond.finetune.config.grid import Point, load_grid
 from zo_precond.finetune.outputs import ledger
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.tables.spreadsheets import csv_cell
-from zo_precond.finetune.training.settings import check_settings
+from zo_precond.finetune.training.settings import inheriting
 from zo_precond.settings.errors import UserError, shorten
 from zo_precond.settings.paths import user_path
 
@@ -23,7 +23,8 @@ def sweep(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> list[R
     """Run the sweep in the file at `path`, or go on with it. Returns a row for each point."""
     output_dir, points = load_grid(path, overrides)
     for point in points:
-        check_settings(RunFolder(point.config.output_dir), point.config)
+        if (folder := RunFolder(point.config.output_dir)).has_results():
+            inheriting(point.config, folder)  # Refuses another run's folder.
     is_main = os.environ.get("RANK", "0") == "0"
     table = user_path(output_dir) / "sweep.csv"
     rows: list[Row] = []

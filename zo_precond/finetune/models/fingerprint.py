@@ -13,6 +13,7 @@ from transformers import utils
 from zo_precond.finetune.config.model import is_gguf
 from zo_precond.finetune.models.source import Source
 from zo_precond.finetune.outputs import files
+from zo_precond.finetune.outputs.folder import how_to_rebuild
 from zo_precond.finetune.outputs.identity import list_changes
 from zo_precond.finetune.outputs.records import Record
 from zo_precond.settings.errors import UserError
@@ -59,12 +60,12 @@ def check(source: Source, base: Mapping[str, Any]) -> None:
     """Refuse a base that is not the one over which a run saved `source.adapter`."""
     if source.adapter is None or not (path := Path(source.adapter, FILE)).is_file():
         return
-    remedy = f"To use the adapter over this base anyway, delete {path}."
-    if changes := list_changes(_Stored.read(path, remedy)["base"], base):
+    other = f" To use the adapter over this base anyway, delete {path}."
+    if changes := list_changes(_Stored.read(path, other.strip())["base"], base):
         raise UserError(
             f"The model {source.base!r} has changed since the adapter {source.adapter!r} was "
             f"trained over it: {changes}. Put the original back, or name it as "
-            f"base_model_name_or_path in adapter_config.json. {remedy}"
+            f"base_model_name_or_path in adapter_config.json.{how_to_rebuild(source.base) or other}"
         )
 
 

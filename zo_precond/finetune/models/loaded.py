@@ -89,6 +89,15 @@ class LoadedModel:
         with torch.no_grad(), widened(self.base.dtype, self.device):
             yield
 
+    def release(self) -> None:
+        """Free the weights, although an optimizer may still refer to them."""
+        for module in self.model.modules():
+            for weight in module._parameters.values():
+                if type(weight) is torch.nn.Parameter:
+                    weight.data = weight.new_empty(0)
+            module._parameters.clear()
+            module._buffers.clear()
+
     def save(
         self, folder: str | os.PathLike[str], state_dict: dict[str, torch.Tensor] | None = None
     ) -> None:
@@ -104,8 +113,7 @@ class LoadedModel:
         if isinstance(self.model, PeftModel):
             fingerprint.write(folder, self.fingerprint)
             if self.model.active_peft_config.task_type == "SEQ_CLS":
-                config = self.base.config
-                write_labels(folder, list(config.id2label.values()), config.problem_type)
+                write_labels(folder, self.base.config, self.base.dtype == torch.float32)
             if self.base.can_generate():
                 # peft saves none, and this one may have gained an end of turn.
                 self.base.generation_config.to_json_file(Path(folder, GENERATION_CONFIG_NAME))

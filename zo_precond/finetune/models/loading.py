@@ -43,7 +43,7 @@ from zo_precond.finetune.models.score_units import ScoreUnits, standardize_head
 from zo_precond.finetune.models.seeding import seeded
 from zo_precond.finetune.models.source import explained, find_source
 from zo_precond.finetune.models.trial import check_reads_text
-from zo_precond.finetune.outputs.model.head_labels import read_labels
+from zo_precond.finetune.outputs.model.head_labels import needs_float32, read_labels
 from zo_precond.optim.engine.hardware import has_fast_products
 from zo_precond.settings.errors import UserError
 
@@ -69,6 +69,8 @@ def load_model(
     device = torch.device(device)
     placement = {} if keep_on_host else placement_options(config, device)
     source = find_source(config)
+    if config.weights_dtype == "auto" and source.adapter and needs_float32(source.adapter):
+        config = config.model_copy(update={"dtype": "mixed"})
     has_head = task.has_head
     offloading = Offloading(config)
     with seeded(seed, on_host=not placement), _quiet_transformers():

@@ -1,5 +1,6 @@
 """A regression head trains on scores of about unit size, and is saved in the data's own units."""
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.task import TaskConfig
+from zo_precond.finetune.models.source import find_source
+from zo_precond.settings.errors import UserError
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,26 @@ class ScoreUnits:
             if (bias := weights.get(f"{layer}.bias")) is not None:
                 weights[f"{layer}.bias"] = (bias.double() * self.scale + self.center).to(bias.dtype)
         return weights
+
+
+def dtype_for_scores(model: ModelConfig, task: TaskConfig) -> Any:
+    """A `model.dtype` in which the saved head can give the scores in their own units."""
+    name, center, scale = model.weights_dtype, abs(task.score_center or 0), task.score_scale or 1
+    own = find_source(model).config().dtype if name == "auto" else getattr(torch, name)
+    # A config need not say what its weights are.
+    kinds = map(torch.finfo, [own] if own else [torch.float16, torch.bfloat16])
+    if own == torch.float32 or all(
+        max(k.eps * center, 64 * k.tiny) <= scale / 16 and center + 32 * scale < k.max
+        for k in kinds
+    ):
+        return model.dtype
+    if name != "auto":
+        raise UserError(
+            f"{name} is too coarse for scores of about {center:g} ± {scale:g}. Set "
+            "model.dtype=mixed, without model.quantize=int4, or give the scores in other units."
+        )
+    logger.info("Half precision is too coarse for these scores, so the weights are in float32.")
+    return "mixed"
 
 
 @torch.no_grad()

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -125,3 +126,14 @@ class RunFolder:
                 f"{self.path} already holds {', '.join(taken)}, which this run would overwrite. "
                 f"Set another output_dir.{lost if self.step_log.exists() else ''}"
             )
+
+
+def how_to_rebuild(model: str) -> str:
+    """A sentence to append, if `model` is that of a run which has been extended."""
+    run, steps = RunFolder(Path(model).parent), set()
+    for path in run.path.glob("summary-step-*.json") if Path(model) == run.model else ():
+        with suppress(UserError):
+            steps.add(Summary.read(path, "")["saved_step"])
+    command = f"zo-precond replay {shlex.quote(str(run.path))} --output DIR --step"
+    commands = " or ".join(f"`{command} {step}`" for step in sorted(steps, reverse=True))
+    return f" That run was extended. Rebuild its earlier model with {commands}." * bool(steps)

@@ -38,19 +38,31 @@ _FREE = (
 )
 
 
+class OtherRunError(UserError):
+    """The folder holds the results of a different run."""
+
+
 def hash_splits(splits: "Splits") -> dict[str, str]:
     return {"train": hash_split(splits.train), "validation": hash_split(splits.validation)}
 
 
 def write_identity(
-    folder: RunFolder, config: RunConfig, rows: dict[str, str], base: Mapping[str, Any]
+    folder: RunFolder,
+    config: RunConfig,
+    asked_format: str | None,
+    rows: dict[str, str],
+    base: Mapping[str, Any],
 ) -> None:
+    settings, limits = fixed_settings(config), config.train.model_dump
+    if config.task.chat_format == "none":
+        # Rows that `auto` found to be plain were read, and hashed, with a chat's optional columns.
+        settings["task.chat_format"] = asked_format
     identity = {
         "version": Identity.VERSION,
-        "settings": fixed_settings(config),
+        "settings": settings,
         "rows": rows,
-        "limits": _limits(config),
-        "fractional_limits": _fractional_limits(config),
+        "limits": limits(include={"steps", "max_forward_passes", "patience"}),
+        "fractional_limits": limits(include={"epochs", "max_minutes"}, exclude_none=True),
         "output_dir": config.output_dir,
         "base": base,
     }
@@ -73,8 +85,6 @@ def read_limits(folder: RunFolder) -> dict[str, float | None]:
 
 
 def check_rows_unchanged(folder: RunFolder, config: RunConfig, rows: dict[str, str]) -> None:
-    if not folder.has_results():
-        return
     before = read_identity(folder)
     for split, digest in rows.items():
         if digest != before["rows"][split]:
@@ -112,10 +122,10 @@ def describe_base(config: RunConfig) -> dict[str, Any]:
     }
 
 
-def refusal(folder: RunFolder, difference: str) -> UserError:
-    return UserError(
+def refusal(folder: RunFolder, difference: str, more: str = "") -> OtherRunError:
+    return OtherRunError(
         f"{folder.path} holds the results of a different run: {difference}. Undo the change to go "
-        "on with that run, or set another output_dir to start a new one."
+        "on with that run, or set another output_dir to start a new one." + more
     )
 
 
@@ -128,15 +138,6 @@ def fixed_settings(config: RunConfig) -> dict[str, Any]:
     if rewards := config.task.rewards:
         settings["task.reward"] = ", ".join(map(os.path.basename, rewards))
     return {key: value for key, value in settings.items() if key not in _FREE}
-
-
-def _limits(config: RunConfig) -> dict[str, int | None]:
-    return config.train.model_dump(include={"steps", "max_forward_passes", "patience"})
-
-
-def _fractional_limits(config: RunConfig) -> dict[str, float]:
-    """These are stored apart, since the format has only whole numbers under "limits"."""
-    return config.train.model_dump(include={"epochs", "max_minutes"}, exclude_none=True)
 
 
 def _show(value: Any) -> str:

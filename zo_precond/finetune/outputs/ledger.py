@@ -22,15 +22,21 @@ def replacing(path: Path) -> Iterator[Path]:
     def make_room(scratch: Path) -> None:
         # Noted first, so that a kill cannot leave a file of ours that looks like the user's.
         _note(path, files.hash_contents(scratch))
-        if not os.path.lexists(path):
-            return
-        if not _is_ours(path):
+        if os.path.lexists(path) and not _is_ours(path):
             files.keep(path)
         elif path.is_dir():
             files.remove(path)
 
     with files.atomic(path, make_room) as scratch:
         yield scratch
+
+
+def withdraw(path: Path) -> None:
+    """Take away a file that is out of date. If the user has edited it, it is kept."""
+    with files.writing(path):
+        if _is_ours(path):
+            path.unlink()
+        files.vacate(path)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -19,6 +19,7 @@ from zo_precond.settings.paths import is_pattern
 _PLACES = ("model.name", "data.train", "data.validation", "data.name", "task.chat_template")
 # Values that leave the choice to the run, which stores what it chose.
 OPEN_VALUES: dict[str, tuple[object, ...]] = {
+    "model.dtype": ("auto",),
     "model.lora_targets": ([], ["usual"]),
     "optimizer.probing": (None, "auto"),
     "task.chat_format": (None, "auto"),

@@ -12,21 +12,22 @@ import torch
 
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.identity import OtherRunError
 from zo_precond.finetune.outputs.progress import describe_duration
+from zo_precond.finetune.outputs.records import DamagedError
 from zo_precond.finetune.training.batches import steps_in_epoch
 from zo_precond.finetune.training.feed import Feed
-from zo_precond.finetune.training.job import Job, load_data, load_job
+from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.loop import check_first_step, flat_steps_watched
 from zo_precond.finetune.training.machine.processes import Processes
 from zo_precond.finetune.training.monitoring.meters import free_memory_bytes, peak_memory_bytes
 from zo_precond.finetune.training.optimizers import Optimizer
-from zo_precond.finetune.training.plan import Plan, make_plan
-from zo_precond.finetune.training.run import explained_errors, feed_and_optimizer
-from zo_precond.finetune.training.settings import check_settings, completed, refuse_ambiguous
+from zo_precond.finetune.training.plan import Plan
+from zo_precond.finetune.training.run import explained_errors
+from zo_precond.finetune.training.settings import set_up
 from zo_precond.finetune.training.validation.evaluation import evaluation_batches
 from zo_precond.finetune.training.validation.inspection import predicts_labels, write_samples
 from zo_precond.integrations.accelerate import reshard_all
-from zo_precond.settings.errors import UserError
 from zo_precond.settings.failures import LESS_MEMORY
 
 # Steps are timed until there are enough of them, or they have taken long enough.
@@ -67,16 +68,15 @@ class Pace:
 def dry_run(config: RunConfig) -> None:
     """Print the time and the memory that a run of `config` from its start is expected to take."""
     started = time.perf_counter()
-    config = _as_it_would_run(config)
-    processes = Processes(config)
+    processes, folder = Processes(config), RunFolder(config.output_dir)
     room = free_memory_bytes()
     with explained_errors():
-        config, splits = load_data(config)
-        job = load_job(config, splits, processes)
-        examples = job.task.encode(splits.train, "training")
-        feed, optimizer = feed_and_optimizer(job, examples)
+        try:
+            setup = set_up(config, processes, folder if folder.has_results() else None)
+        except (OtherRunError, DamagedError):  # Nothing is written, so that run is not in the way.
+            setup = set_up(config, processes, None)
+        job, *_, examples, feed, optimizer, plan = setup
         job.note_start()
-        plan = make_plan(job, len(examples))
         check_first_step(plan, optimizer)
         loading = time.perf_counter() - started
         processes.say(
@@ -92,14 +92,6 @@ def dry_run(config: RunConfig) -> None:
     processes.leave()
     if processes.is_main:
         print("\n".join(["Dry run: nothing was written.", *lines]))
-
-
-def _as_it_would_run(config: RunConfig) -> RunConfig:
-    try:
-        return completed(config, check_settings(RunFolder(config.output_dir), config))
-    except UserError:  # Nothing is written, so another run's folder is not in the way.
-        refuse_ambiguous(config)
-        return config
 
 
 def _timed(job: Job, work: Callable[[], object]) -> float:

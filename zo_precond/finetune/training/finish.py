@@ -1,6 +1,7 @@
 """The end of a run: its model, its summary and its report."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.loop import MOST_FLAT_STEPS, Loop, stopped_early, stopped_flat
 from zo_precond.finetune.training.monitoring.closing import find_warnings
 from zo_precond.finetune.training.monitoring.meters import peak_memory_bytes
+from zo_precond.finetune.training.optimizers import Optimizer
+from zo_precond.finetune.training.saved_check import find_mismatch, score_rows
 from zo_precond.finetune.training.validation.inspection import (
     count_confusions,
     count_tags,
@@ -29,8 +32,8 @@ from zo_precond.integrations.accelerate import whole_state_dict
 from zo_precond.settings.errors import UserError
 
 
-def finish(loop: Loop) -> dict[str, Any]:
-    """Write the results. The summary comes after the model, and marks the run as finished."""
+def finish(loop: Loop, rows: Any) -> dict[str, Any]:
+    """Write the results, and check the model on the validation `rows`. The summary comes last."""
     job, state, folder = loop.job, loop.state, loop.folder
     ended_early = stopped_early(job, state)
     # This comes after the last checkpoint, so that an extended run logs what a straight one does.
@@ -60,11 +63,6 @@ def finish(loop: Loop) -> dict[str, Any]:
         "forward_passes": loop.optimizer.forward_passes,
     }
 
-    with loop.watch.during("saving"):
-        with files.writing(folder.step_log):
-            loop.step_log.seal(saved_step)
-        save_model(job, ledger.replacing(folder.model), outcome)
-
     with loop.watch.during("evaluation"):
         inspection = {
             "version": Inspection.VERSION,
@@ -73,6 +71,25 @@ def finish(loop: Loop) -> dict[str, Any]:
             "confusion": count_confusions(job),
             "tags": count_tags(job),
         }
+        expected = score_rows(job.task, rows)
+    curvature = _curvature(job, loop.optimizer)
+
+    @contextmanager
+    def checked() -> Iterator[Path]:
+        with ledger.replacing(folder.model) as scratch:
+            yield scratch
+            if mismatch := find_mismatch(job, scratch, rows, expected):
+                aside = scratch.rename(files.unused_name(folder.path, "damaged-model"))
+                raise UserError(
+                    f"The model as it was saved is not the one that was trained: {mismatch}. It is "
+                    f"set aside as {aside}. The checkpoints and any earlier model are intact. "
+                    "Please report this."
+                )
+
+    with loop.watch.during("saving"):
+        with files.writing(folder.step_log):
+            loop.step_log.seal(saved_step)
+        save_model(job, checked(), outcome)
 
     seconds = loop.watch.read()
     summary: dict[str, Any] = {
@@ -98,7 +115,7 @@ def finish(loop: Loop) -> dict[str, Any]:
     summary["warnings"] = find_warnings(
         summary, lr, not predicts_labels(job), state.collapsed_step if keep_best else None
     )
-    return job.processes.on_main(_write_results, loop, summary, inspection)
+    return job.processes.on_main(_write_results, folder, summary, inspection, curvature)
 
 
 def _check_best(folder: RunFolder, step: int) -> None:
@@ -119,6 +136,8 @@ def save_model(job: Job, writing: AbstractContextManager[Path], outcome: dict[st
         with writing as scratch:
             job.loaded.save(scratch, state_dict=weights)
             write_model_card(scratch, job.config, outcome)
+            if weights:
+                weights.clear()  # The check loads the model again.
 
     job.processes.on_main(write)
 
@@ -133,7 +152,9 @@ def _peak_memory(job: Job, earlier: int) -> dict[str, int]:
     return {name: max(part[name] for part in gathered) for name in peaks}
 
 
-def _curvature(job: Job, optimizer: ZOPrecondOptimizer) -> dict[str, Any]:
+def _curvature(job: Job, optimizer: Optimizer) -> dict[str, Any] | None:
+    if not isinstance(optimizer, ZOPrecondOptimizer):
+        return None
     trainable, moved = job.loaded.trainable(), set(map(id, optimizer.trained_parameters()))
     tensors = [
         {"name": name, "size": p.numel(), "trace": trace, "trained": id(p) in moved}
@@ -147,12 +168,13 @@ def _curvature(job: Job, optimizer: ZOPrecondOptimizer) -> dict[str, Any]:
 
 
 def _write_results(
-    loop: Loop, summary: dict[str, Any], inspection: dict[str, Any]
+    folder: RunFolder, summary: dict[str, Any], inspection: dict[str, Any], curvature: Any
 ) -> dict[str, Any]:
-    folder = loop.folder
-    if isinstance(loop.optimizer, ZOPrecondOptimizer):
-        ledger.write_json(folder.curvature, _curvature(loop.job, loop.optimizer))
+    if curvature:
+        ledger.write_json(folder.curvature, curvature)
     ledger.write_json(folder.inspection, inspection)
+    # After a kill, a missing report is written again, where an earlier one would pass for this.
+    ledger.withdraw(folder.report)
     ledger.write_json(folder.summary, summary)
     with files.writing(folder.report):
         write_report(folder.path)

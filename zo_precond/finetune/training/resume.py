@@ -5,15 +5,18 @@ from typing import Any
 
 from zo_precond.finetune.config import dump_config
 from zo_precond.finetune.outputs import checkpoints, identity, ledger, logs
-from zo_precond.finetune.outputs.folder import STEP_LOG, RunFolder
+from zo_precond.finetune.outputs.folder import STEP_LOG, RunFolder, how_to_rebuild
 from zo_precond.finetune.outputs.model import saved_model
 from zo_precond.finetune.outputs.records import DamagedError
+from zo_precond.finetune.outputs.trained_rows import write_trained_rows
 from zo_precond.finetune.report import write_report
 from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.optimizers import Optimizer
 from zo_precond.finetune.training.plan import Plan
+from zo_precond.finetune.training.settings import Setup
 from zo_precond.finetune.training.state import RunState
 from zo_precond.finetune.training.validation.edited_reward import is_reward_edited, scored_again
+from zo_precond.finetune.training.validation.unseen import content_hashes
 from zo_precond.optim.steplog import StepLogError
 from zo_precond.optim.steplog.hashing import hash_weights
 from zo_precond.optim.steplog.rebuild import describe_remainder
@@ -79,17 +82,13 @@ def standing_summary(
     return None
 
 
-def prepare_folder(
-    job: Job, folder: RunFolder, rows: dict[str, str], step: int, asked_format: str | None
-) -> None:
+def prepare_folder(setup: Setup, folder: RunFolder, step: int) -> None:
     """Make the folder what it was when the run was at `step`. Nothing saved is deleted."""
-    config, processes = job.config, job.processes
+    config, processes = setup.job.config, setup.job.processes
     folder.reopen()
-    recorded = config.model_copy(deep=True)
-    if config.task.chat_format == "none":
-        # Rows that `auto` found to be plain were read, and hashed, with a chat's optional columns.
-        recorded.task = config.task.model_copy(update={"chat_format": asked_format})
-    identity.write_identity(folder, recorded, rows, job.loaded.fingerprint)
+    base = setup.job.loaded.fingerprint
+    identity.write_identity(folder, config, setup.asked_format, setup.rows, base)
+    write_trained_rows(folder, content_hashes(config.task, setup.splits.train))
     checkpoints.set_aside_later(folder, step)
     if step:
         if fault := describe_log_fault(folder):
@@ -158,6 +157,5 @@ def _check_base(folder: RunFolder, step: int | None, base: str, name: str) -> No
         return
     if log.header["base"] != base:
         was = log.header["metadata"]["model"]["name"]
-        raise identity.refusal(
-            folder, f"the weights of model.name ({name}) are not those it started from ({was})"
-        )
+        problem = f"the weights of model.name ({name}) are not those it started from ({was})"
+        raise identity.refusal(folder, problem, how_to_rebuild(was))

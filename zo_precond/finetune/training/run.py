@@ -8,25 +8,19 @@ from typing import Any
 import torch
 
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.data import Splits
 from zo_precond.finetune.outputs import files, identity
 from zo_precond.finetune.outputs.folder import RunFolder
-from zo_precond.finetune.outputs.trained_rows import write_trained_rows
-from zo_precond.finetune.training import resume, settings
-from zo_precond.finetune.training.feed import Feed
+from zo_precond.finetune.training import resume
 from zo_precond.finetune.training.finish import finish
-from zo_precond.finetune.training.job import Job, load_data, load_job
+from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.loop import Loop, check_limits, has_ended, stopped_flat
 from zo_precond.finetune.training.machine.processes import Processes
 from zo_precond.finetune.training.machine.signals import Stopped
 from zo_precond.finetune.training.monitoring.closing import closing_lines
 from zo_precond.finetune.training.monitoring.meters import Stopwatch
 from zo_precond.finetune.training.monitoring.metrics import MetricsLog
-from zo_precond.finetune.training.optimizers import Optimizer, build_optimizer
-from zo_precond.finetune.training.plan import make_plan
-from zo_precond.finetune.training.probing import probes_rows
+from zo_precond.finetune.training.settings import set_up
 from zo_precond.finetune.training.validation.edited_reward import is_reward_edited
-from zo_precond.finetune.training.validation.unseen import content_hashes
 from zo_precond.optim.engine.errors import DivergenceError, ExchangeError, RowProbingError
 from zo_precond.optim.engine.state import STATE_VERSION
 from zo_precond.optim.steplog import StepLog
@@ -80,20 +74,9 @@ def explained_errors() -> Iterator[None]:
 def _run_locked(
     config: RunConfig, processes: Processes, folder: RunFolder, watch: Stopwatch
 ) -> dict[str, Any]:
-    config = settings.completed(config, processes.on_main(settings.check_settings, folder, config))
-    asked_format = config.task.chat_format
-    config, splits = load_data(config)
-    rows = processes.on_main(identity.hash_splits, splits)
-    processes.on_main(identity.check_rows_unchanged, folder, config, rows)
-
-    job = load_job(config, splits, processes)
-    if not processes.on_main(folder.has_results):
-        settings.check_saved_adapter(job)
-    examples = job.task.encode(splits.train, "training")
-    feed, optimizer = feed_and_optimizer(job, examples)
-    config = job.config = settings.with_choices_made(job, feed.by_row)
+    setup = set_up(config, processes, folder if processes.on_main(folder.has_results) else None)
+    job, plan, feed, optimizer = setup.job, setup.plan, setup.feed, setup.optimizer
     job.note_start()
-    plan = make_plan(job, len(examples))
     state = resume.restore(job, optimizer, folder)
     check_limits(job, plan, optimizer, state, folder)
 
@@ -107,8 +90,7 @@ def _run_locked(
         return summary
 
     processes.say(f"Training on {job.loaded.describe()}.")
-    processes.on_main(resume.prepare_folder, job, folder, rows, state.step, asked_format)
-    processes.on_main(lambda: write_trained_rows(folder, content_hashes(config.task, splits.train)))
+    processes.on_main(resume.prepare_folder, setup, folder, state.step)
     watch.add(state.seconds)
     to_repeat = describe_machine(job) | {"state_version": STATE_VERSION}
     with files.writing(folder.step_log):
@@ -116,25 +98,14 @@ def _run_locked(
             folder.step_log,
             job.loaded.model,
             optimizer,
-            metadata=identity.describe_base(config) | (to_repeat if feed.by_row else {}),
+            metadata=identity.describe_base(job.config) | (to_repeat if feed.by_row else {}),
             resume_at=state.step or None,
         )
     with closing(MetricsLog(folder, processes, state.step)) as metrics:
         watch.switch("other")
         loop = Loop(job, plan, feed, optimizer, state, folder, step_log, metrics, watch)
         loop.run()
-        return finish(loop)
-
-
-def prepare_steps(job: Job, splits: Splits) -> tuple[Feed, Optimizer]:
-    return feed_and_optimizer(job, job.task.encode(splits.train, "training"))
-
-
-def feed_and_optimizer(job: Job, examples: Any) -> tuple[Feed, Optimizer]:
-    by_row = probes_rows(job)
-    feed = Feed(job, examples, by_row)
-    parameters = [parameter for _, parameter in job.loaded.trainable()]
-    return feed, build_optimizer(job.config, parameters, feed.split, by_row)
+        return finish(loop, setup.splits.validation)
 
 
 def describe_machine(job: Job) -> dict[str, Any]:
