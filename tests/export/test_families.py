@@ -9,6 +9,7 @@ import tiny_models
 import torch
 import transformers
 from taught_models import conversation, write_config
+from tiny_tokenizers import gemma, qwen
 
 from zo_precond.cli import main
 
@@ -74,11 +75,11 @@ MODELS = {
 }
 
 
-def write_model(folder, model_type, **settings):
+def write_model(folder, model_type, tokenizer=None, **settings):
     """Norms and scalars get values of their own, so that one that is converted wrongly shows."""
     if model_type not in transformers.CONFIG_MAPPING:
         pytest.skip(f"This release of transformers has no {model_type}.")
-    model = load(tiny_models.causal(folder, model_type, **settings))
+    model = load(tiny_models.causal(folder, model_type, tokenizer, **settings))
     generator = torch.Generator().manual_seed(0)
     for tensor in model.state_dict().values():
         if tensor.dim() == 1:
@@ -87,8 +88,9 @@ def write_model(folder, model_type, **settings):
     return folder
 
 
-def load(folder):
-    return transformers.AutoModelForCausalLM.from_pretrained(folder, attn_implementation="eager")
+def load(folder, **settings):
+    auto = transformers.AutoModelForCausalLM
+    return auto.from_pretrained(folder, attn_implementation="eager", **settings)
 
 
 def error_of(source, model, *options):
@@ -107,6 +109,31 @@ def test_each_family_has_its_logits(tmp_path, name):
     model_type, settings = MODELS[name]
     folder = write_model(tmp_path / "model", model_type, **settings)
     assert error_of(folder, load(folder)) < 0.005
+
+
+# Ollama has code of its own for these. It knows only the real Gemma 3's order of layers.
+SIX_LAYERS = {"num_hidden_layers": 6, "layer_types": ["sliding_attention"] * 5 + ["full_attention"]}
+IN_OLLAMA = {name: MODELS[name] for name in ("qwen3", "qwen3.5", "gemma4")}
+IN_OLLAMA["gemma3"] = ("gemma3_text", WINDOW | SIX_LAYERS)
+
+
+@pytest.mark.parametrize("name", IN_OLLAMA)
+def test_ollamas_own_engine_has_the_probabilities(tmp_path, name):
+    (model_type, settings), prompt = IN_OLLAMA[name], "It was the red cat and the dog"
+    tokenizer = gemma() if "gemma" in name else qwen("Qwen2Tokenizer")
+    settings = settings | {"vocab_size_per_layer_input": len(tokenizer)}
+    folder = write_model(tmp_path / "model", model_type, tokenizer, **settings)
+    assert main(["export", str(folder), "--output", str(tmp_path / "a.gguf")]) == 0
+    with llama_cpp.ollama(tmp_path / "a.Modelfile") as post:
+        options = {"raw": True, "stream": False, "options": {"num_predict": 1, "num_thread": 1}}
+        # A format keeps it from half a character, for which it would report nothing.
+        options |= {"logprobs": True, "top_logprobs": 5, "format": {"enum": [1]}}
+        (first,) = post("api/generate", model="tuned", prompt=prompt, **options)["logprobs"]
+    # Its sliding window is one token wider.
+    model = load(folder, **({"sliding_window": 5} if "gemma" in name else {}))
+    wanted = model(torch.tensor([tokenizer.encode(prompt)])).logits[0, -1].log_softmax(0).topk(5)
+    found = [one["logprob"] for one in first["top_logprobs"]]
+    assert found == pytest.approx(wanted.values.tolist(), abs=0.02)
 
 
 def test_of_a_model_with_vision_the_language_model_is_exported(tmp_path):

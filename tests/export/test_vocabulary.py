@@ -1,6 +1,5 @@
 """llama.cpp splits a prompt into the tokens that the model was trained on."""
 
-import json
 
 import gguf
 import llama_cpp
@@ -8,14 +7,11 @@ import pytest
 import tiny_models
 import transformers
 from taught_models import conversation
-from tokenizers import AddedToken, Regex, Tokenizer, models, pre_tokenizers, trainers
+from tiny_tokenizers import TEXT, byte_pairs, gemma, of_pieces, qwen
+from tokenizers import AddedToken, Regex, Tokenizer, models, pre_tokenizers
 
 from zo_precond.cli import main
 
-TEXT = (
-    "We'RE selling 120450 McLamps at $3.50/day, aren't we?!\n\n    def f(x):\r\n\treturn x2 /\n/"
-    " Grüße,   किताब 北京 🙂  "
-)
 TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}<|{{ m.role }}|>\n{{ m.content }}<|end|>\n{% endfor %}"
     "{% if add_generation_prompt %}<|assistant|>\n{% endif %}"
@@ -34,20 +30,6 @@ BY_CASE = (
 TEKKEN = BY_CASE.replace(f"{CONTRACTIONS}?", "").replace("{1,3}", "")
 
 
-def learned(splitting, **options):
-    """Merges that cross the edges of words, so that any other edges give other tokens."""
-    tokenizer = Tokenizer(models.BPE())
-    tokenizer.pre_tokenizer = splitting
-    tokenizer.train_from_iterator([TEXT], trainers.BpeTrainer(show_progress=False, **options))
-    model = json.loads(tokenizer.to_str())["model"]
-    return model["vocab"], [tuple(merge) for merge in model["merges"]]
-
-
-def byte_pairs():
-    whole = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
-    return learned(whole, initial_alphabet=whole.alphabet(), max_token_length=6)
-
-
 def of_bytes(*splitting, whole_words=False):
     tokenizer = Tokenizer(models.BPE(*byte_pairs(), ignore_merges=whole_words))
     is_split = any(isinstance(step, pre_tokenizers.Split) for step in splitting)
@@ -62,13 +44,6 @@ def split(pattern):
     return pre_tokenizers.Split(Regex(pattern), "isolated")
 
 
-def of_pieces(tokenizer_class, specials, **options):
-    specials = [*specials, *(f"<0x{byte:02X}>" for byte in range(256))]
-    whole = pre_tokenizers.Metaspace(split=False)
-    vocab, merges = learned(whole, special_tokens=specials, limit_alphabet=30, max_token_length=4)
-    return tokenizer_class(vocab=vocab, merges=merges, **options)
-
-
 def llama2(**options):
     return of_pieces(transformers.LlamaTokenizer, ["<unk>", "<s>", "</s>"], **options)
 
@@ -78,18 +53,6 @@ def phi3():
     stripping = [AddedToken(text, rstrip=True, special=True) for text in ["</s>", *MARKERS]]
     tokenizer.add_tokens([*stripping, AddedToken("<|endoftext|>", special=True)], True)
     return tokenizer
-
-
-def gemma():
-    tokenizer = of_pieces(transformers.GemmaTokenizer, ["<pad>", "<eos>", "<bos>", "<unk>"])
-    tokenizer.add_tokens([AddedToken(text, normalized=False) for text in ("\n\n", "▁▁")])
-    return tokenizer
-
-
-def qwen(name):
-    if not hasattr(transformers, name):
-        pytest.skip(f"This release of transformers has no {name}.")
-    return getattr(transformers, name)(*byte_pairs())
 
 
 TOKENIZERS = {

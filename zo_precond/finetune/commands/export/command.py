@@ -12,6 +12,8 @@ from zo_precond.finetune.outputs import files
 from zo_precond.settings.errors import UserError
 from zo_precond.settings.paths import user_path
 
+_LEAST_CONTEXT = 8192
+
 
 def export(source: str, output: str, overrides: Sequence[str] = (), *, bits: int = 16) -> Path:
     """Write the model of a run, or of a model's folder. Returns the Modelfile's path."""
@@ -57,7 +59,7 @@ def _write(config: RunConfig, path: Path, modelfile: Path, bits: int, length: in
     import gguf
 
     from zo_precond.finetune.commands.export.families import family_of
-    from zo_precond.finetune.commands.export.modelfile import describe_for_ollama
+    from zo_precond.finetune.commands.export.ollama.modelfile import describe_for_ollama
     from zo_precond.finetune.commands.export.prompts import prompt_format
     from zo_precond.finetune.commands.export.tensors import write_file
     from zo_precond.finetune.commands.export.vocabulary import add_vocabulary
@@ -73,6 +75,8 @@ def _write(config: RunConfig, path: Path, modelfile: Path, bits: int, length: in
         as_chat = {"chat_format": "messages" if loaded.tokenizer.chat_template else "none"}
         task = task.model_copy(update=as_chat)
     prompts = prompt_format(task, loaded)
+    if family.name == "gemma4" and not prompts.frame:  # Ollama's renderer writes the start token.
+        prompts = prompts._replace(adds_start=False)
     ends = learned_end(task, loaded) + end_tokens(loaded)
 
     writer = gguf.GGUFWriter(None, family.name)
@@ -82,7 +86,10 @@ def _write(config: RunConfig, path: Path, modelfile: Path, bits: int, length: in
     # As `predict` writes.
     writer.add_sampling_temp(0.0)
     stops = loaded.tokenizer.convert_ids_to_tokens(ends)
-    text = _source_line(path) + describe_for_ollama(prompts, loaded.tokenizer, stops)
+    # Ollama reserves the memory for its whole context, which at a model's limit may not fit.
+    context = min(converter.context_length(), max(_LEAST_CONTEXT, 2 * length))
+    text = _source_line(path)
+    text += describe_for_ollama(family.name, prompts, loaded.tokenizer, stops, context)
     with files.creating(path) as weights:
         write_file(weights, writer, converter.tensors, bits)
         if not (modelfile.is_file() and modelfile.read_bytes() == text.encode()):

@@ -2,17 +2,24 @@
 
 import json
 import logging
+from datetime import date
 from typing import Any, NamedTuple
 
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.template import Template
 from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.text.chat_template import CLOCK
 from zo_precond.finetune.text.layouts import CausalLayout
 from zo_precond.finetune.text.turn_markers import PLACEHOLDER, require_chat_template
 
 logger = logging.getLogger(__name__)
 
 _SPACE = "▁"
+# llama-server sets these by itself, and training does not. Only a client turns thinking off.
+_UNSET = {
+    "enable_thinking": "{% if enable_thinking %}{% set enable_thinking = unset %}{% endif %}",
+    "date_string": "{% set date_string = unset %}",
+}
 
 
 class PromptFormat(NamedTuple):
@@ -24,6 +31,8 @@ class PromptFormat(NamedTuple):
     """Whether llama.cpp is to add the start token, in place of any that the template writes."""
     adds_space: bool
     """Whether the tokenizer puts a space before a text, which llama.cpp does after any token."""
+    system: str = ""
+    """The message that `template` gives to a conversation that has none."""
 
 
 def prompt_format(task: TaskConfig, loaded: LoadedModel) -> PromptFormat:
@@ -46,29 +55,35 @@ def prompt_format(task: TaskConfig, loaded: LoadedModel) -> PromptFormat:
     return PromptFormat(jinja, (before, after), starts, _adds_space(tokenizer, ""))
 
 
-def render(tokenizer: Any, template: str, messages: list[tuple[str, str]]) -> str:
-    """The prompt for the reply to `messages`, which are roles with their contents."""
-    chat = [{"role": role, "content": content} for role, content in messages]
+def render(tokenizer: Any, template: str, messages: list[dict[str, Any]], **options: Any) -> str:
     return tokenizer.apply_chat_template(
-        chat, chat_template=template, tokenize=False, add_generation_prompt=True
+        messages, chat_template=template, tokenize=False, add_generation_prompt=True, **options
     )
 
 
 def _of_chat(task: TaskConfig, tokenizer: Any, starts: bool) -> PromptFormat:
-    template = tokenizer.get_chat_template()
+    # Where a tokenizer has a template of its own for tools, a request must get that.
+    template, for_tools = tokenizer.get_chat_template(), tokenizer.get_chat_template(tools=[])
+    if for_tools != template:
+        template = f"{{% if tools %}}{for_tools}{{% else %}}{template}{{% endif %}}"
+    if task.date:
+        day = date.fromisoformat(task.date)
+        template = CLOCK.sub(lambda call: day.strftime(call[1]), template)
+    if unset := "".join(line for name, line in _UNSET.items() if name in template):
+        template = f"{unset}{{{{ '' }}}}{template}"
     if task.system:
         system = f"{{'role': 'system', 'content': {_text(task.system)}}}"
         template = (
             "{% if messages[0]['role'] != 'system' %}"
             f"{{% set messages = [{system}] + messages %}}{{% endif %}}{{{{ '' }}}}{template}"
         )
-    prompt = render(tokenizer, template, [("user", PLACEHOLDER)])
+    prompt = render(tokenizer, template, [{"role": "user", "content": PLACEHOLDER}])
     starts = starts and prompt.startswith(tokenizer.bos_token)
     adds_space = _adds_space(tokenizer, tokenizer.eos_token)
     opens_with_text = not prompt.startswith(tuple(tokenizer.get_added_vocab()))
     if opens_with_text and _adds_space(tokenizer, "") and not adds_space:
         template = f"{{{{ ' ' }}}}{template}"
-    return PromptFormat(template, None, starts, adds_space)
+    return PromptFormat(template, None, starts, adds_space, task.system or "")
 
 
 def _adds_space(tokenizer: Any, before: str) -> bool:
