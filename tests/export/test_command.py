@@ -71,7 +71,7 @@ def test_a_model_for_plain_prompts_gets_its_template_around_the_message(chat_run
 def test_an_export_that_was_killed_before_its_last_rename_runs_again(chat_run, tmp_path):
     path, modelfile = tmp_path / "a.gguf", tmp_path / "a.Modelfile"
     assert export(chat_run, path) == 0
-    path.rename(tmp_path / ".partial-a.gguf")
+    shutil.copy(path.rename(tmp_path / ".partial-a.gguf"), tmp_path / ".partial-a.gguf.f16")
     assert export(chat_run, path) == 0
     assert set(tmp_path.iterdir()) == {path, modelfile}
 

@@ -31,6 +31,7 @@ MODELS = {
     "llama": ("llama", {"tie_word_embeddings": True, "attention_bias": True, "mlp_bias": True}),
     "llama3": ("llama", rope("llama3", factor=4.0, low_freq_factor=1, high_freq_factor=4, **SHORT)),
     "mistral": ("mistral", {"sliding_window": None, "head_dim": 32}),
+    "ministral": ("ministral", {"sliding_window": 32, "head_dim": 32}),
     "smollm3": ("smollm3", {"num_hidden_layers": 4}),
     "qwen2-yarn": ("qwen2", rope("yarn", factor=4.0, **SHORT)),
     "qwen3": ("qwen3", {"head_dim": 32}),

@@ -1,6 +1,5 @@
 """llama.cpp splits a prompt into the tokens that the model was trained on."""
 
-
 import gguf
 import llama_cpp
 import pytest

@@ -25,11 +25,12 @@ _CHUNK_ELEMENTS = 1 << 19
 
 
 def write_file(path: Path, writer: Any, tensors: Callable[[], Tensors], bits: int) -> None:
+    whole = path.with_name(f"{path.name}.f16")
+    whole.unlink(missing_ok=True)  # A killed export may have left it.
     if bits in _TYPES:
         _write(path, writer, tensors, bits)
         return
     # The gguf package cannot make K-quants, which are far better than its own types of 4 bits.
-    whole = path.with_name(f"{path.name}.f16")
     command = ["llama-quantize", str(whole.absolute()), str(path.absolute()), "Q4_K_M"]
     try:
         _write(whole, writer, tensors, 16)
