@@ -288,10 +288,11 @@ def test_names_and_labels_stay_text():
     assert [config.data.columns[name] for name in config.task.input_columns()] == ["{mask}\n#"]
 
 
-def test_rows_with_no_label_are_skipped_openly():
-    config, account = configured(write(lambda n: ticket(n) | ({"Queue": ""} if n == 5 else {})))
-    assert config.data.incomplete_rows == "skip"
-    assert "empty cell" in account
+def test_rows_with_no_label_are_skipped_only_when_asked():
+    data = write(lambda n: ticket(n) | ({"Queue": ""} if n == 5 else {}))
+    with pytest.raises(UserError, match=r"line 6.*data\.incomplete_rows to skip"):
+        configured(data)
+    assert configured(data, "data.incomplete_rows=skip")[0].data.incomplete_rows == "skip"
 
 
 def test_a_config_moves_with_its_data_and_keeps_its_overrides(tmp_path):

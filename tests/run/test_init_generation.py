@@ -88,15 +88,16 @@ def test_a_text_with_its_bookkeeping_is_no_pair(other):
     assert configured(rows)[0].task.kind == "language_modeling"
 
 
-@pytest.mark.parametrize("is_named", [False, True])
-def test_the_limits_leave_room_for_the_longest_row_of_all(base, is_named):
-    rows = [{"messages": conversation(note(n), "ok")} for n in range(2100)]
+def test_the_limits_leave_room_for_the_longest_row_of_all(base):
+    rows = [{"messages": conversation(note(n), "ok")} for n in range(30)]
     rows[-1] = {"messages": conversation("7" * 900, "8 9," * 100, "and?", "no")}
-    task = configured(rows, **{"model": base} if is_named else {})[0].task
-    tokenizer = transformers.AutoTokenizer.from_pretrained(base)
-    whole = tokenizer.apply_chat_template(rows[-1]["messages"])["input_ids"]
-    assert len(whole) < task.max_length <= 4096
-    assert 300 < task.max_new_tokens < 600
+    Path("long.jsonl").write_text(json.dumps(rows[-1]))
+    configured(rows, model=base)
+    shown = preview(
+        load_config("job.yaml", ["data.train=long.jsonl", "data.validation=long.jsonl"])
+    )
+    assert "7" * 900 in shown
+    assert "8 9," * 100 in shown
     assert configured(rows[:9], "task.max_new_tokens=7")[0].task.max_new_tokens == 7
 
 

@@ -170,7 +170,7 @@ def test_pairs_of_the_same_reply_are_counted_and_named(config, caplog):
     ties = [row | {"rejected": row["chosen"]} for row in TRIPLES[:2]]
     with caplog.at_level(logging.WARNING):
         assert len(load_data(load_config(config(TRIPLES + ties)))[1].train) == 12
-    assert "2 of the 14 training pairs" in caplog.text
+    assert "2 of the 14 training rows, the two replies are the same" in caplog.text
     assert "line 13" in caplog.text
     with pytest.raises(UserError, match="the two replies are the same"):
         load_data(load_config(config(ties)))

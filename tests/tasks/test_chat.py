@@ -121,21 +121,21 @@ def reference(task, template, messages, tools=None):
     return tokens[:end], [t if on else -100 for t, on in zip(tokens[:end], mask, strict=False)]
 
 
-def random_chat(rng):
+def random_chat(rng, thinks):
     def text():
         pool = [*tiny_models.WORDS[:12], "o", "p", ">", "<", "assistant", "stop", "7305918264"]
         return rng.choice([" ", "", "\n"]).join(rng.choices(pool, k=rng.choice([1, 1, 4])))
 
     messages = [{"role": "system", "content": text()}] * rng.randrange(2)
-    for _ in range(rng.randint(1, 3)):
-        messages.append({"role": "user", "content": text(), "name": rng.choice([None, "-ann"])})
+    for left in reversed(range(rng.randint(1, 3))):
+        messages.append({"role": "user", "content": text(), **rng.choice([{}, {"name": "-ann"}])})
         if rng.random() < 0.3:
             call = {"function": {"name": "f", "arguments": {"n": 0.3, "on": True, "s": text()}}}
-            messages.append({"role": "assistant", "content": None, "tool_calls": [call]})
+            messages.append({"role": "assistant", "content": "", "tool_calls": [call]})
             messages.append({"role": "tool", "content": text()})
-        thought = {"reasoning_content": "so"} if rng.random() < 0.5 else {}
+        thought = {"reasoning_content": "so"} if rng.random() < 0.5 and thinks(left) else {}
         messages.append({"role": "assistant", "content": text(), **thought})
-    return messages, rng.choice([None, [{"name": "f", "strict": True}]])
+    return messages, rng.choice([None, [{"type": "function", "function": {"name": "f"}}]])
 
 
 @pytest.mark.parametrize("tokenizer", [tiny_models.byte_tokenizer, spaced_tokenizer])
@@ -143,7 +143,9 @@ def random_chat(rng):
 def test_tokens_and_labels_are_the_templates(chat_task, name, tokenizer):
     task, rng = chat_task(TEMPLATES[name], tokenizer), random.Random(name)
     for _ in range(25):
-        messages, tools = random_chat(rng)
+        messages, tools = random_chat(
+            rng, lambda left: "think" in name and not left * ("last" in name)
+        )
         (example,) = encode(task, messages, **{"tools": tools} if tools else {})
         tokens, labels = reference(task, TEMPLATES[name], messages, tools)
         assert tokens_of(example) == tokens
@@ -189,12 +191,14 @@ def test_which_replies_are_learned(chat_task):
 def test_reasoning_that_the_prompt_opens_is_learned(chat_task, special, opening):
     template = turns("{{ m.content.split('</think>')[-1] }}<stop>", "<think>\n")
     task = chat_task(template, special=special)
-    (example,) = encode(task, talk("a", f"{opening}so</think>b", "c", f"{opening}but</think>d"))
+    messages = talk("a", f"{opening}so</think>b", "c", f"{opening}but</think>d")
+    first, example = encode(task, messages)
+    assert texts(task, first)[1] == "so</think>b<stop>"
     whole, learned = texts(task, example)
     assert whole.endswith(
         "assistant\nb<stop>\n<go>user\nc<stop>\n<go>assistant\n<think>\nbut</think>d<stop>"
     )
-    assert learned == "b<stop>but</think>d<stop>"
+    assert learned == "but</think>d<stop>"
     assert task.loaded.tokenizer.convert_tokens_to_ids("</think>") in example.targets[0]
 
 
@@ -226,16 +230,27 @@ def test_content_in_parts_is_read_whatever_the_template_takes(chat_task, content
 @pytest.mark.parametrize(
     ("template", "reply", "message"),
     [
+        (turns("{{ m.content }}<stop>"), {"tool_calls": [{"name": "f"}]}, "out its tool calls"),
         (
-            turns("{{ m.content }}<stop>"),
-            {"tool_calls": [{"id": "1"}]},
-            "leaves out its tool calls",
+            turns("{{ m.content if not m.tool_calls }}" + CALLS + "<stop>"),
+            {"content": "Let me look.", "tool_calls": [{"name": "f"}]},
+            r"leaves out the text of its reply \('Let me look.'\)",
+        ),
+        (
+            turns("{{ m.content.split('</think>')[-1] }}<stop>"),
+            {"content": "b", "reasoning_content": "hm"},
+            "leaves out the reasoning of its reply",
+        ),
+        (
+            turns("{{ m.content }}<stop>", other="{{ m.content if m.role == 'system' }}"),
+            {"content": "b"},
+            "leaves out its message 1, of the role 'user'",
         ),
         (turns("<stop>"), {"content": "a"}, "drops its reply"),
         ("{{ raise_exception('no way') }}", {"content": "a"}, "refuses it: no way"),
-        (PLAIN, {"content": [{"type": "image"}]}, "not a part of type 'image'"),
+        (PLAIN, {"content": [{"type": "image"}]}, "'image' that is not text. Pictures"),
         (PLAIN, {"content": None}, 'has no "content"'),
-        (PLAIN, {"text": "a"}, 'has no "content"'),
+        (PLAIN, {"body": "a"}, 'has no "content"'),
     ],
 )
 def test_what_cannot_be_learned_is_refused(chat_task, template, reply, message):

@@ -95,7 +95,8 @@ def test_roles_match_however_they_are_typed(config_file, caplog):
     messages = [ASKED | {"role": " User"}, ANSWERED | {"role": "GPT"}]
     assert shown(config_file([{"messages": messages}])) == ONE_TURN
     assert "unusual role" not in caplog.text
-    assert shown(config_file([{"messages": [said("judge", "a"), *messages]}])).startswith("judge:")
+    path = config_file([{"messages": [said("judge", "a"), *messages]}])
+    assert shown(path, "data.incomplete_rows=keep").startswith("judge:")
     assert "the unusual role 'judge'" in caplog.text
 
 
@@ -123,7 +124,8 @@ def test_further_columns_reach_the_template(config_file, tmp_path):
     row = {"conversations": [{"from": who, "value": value} for who, value in turns]}
     row |= {"system": "s", "tools": [{"name": "f", "strict": True}]}
     assert shown(config_file([row], model=model)) == (
-        '[{"name": "f", "strict": true}]system: s<eos>\nuser: a<eos>\n'
+        '[{"type": "function", "function": {"name": "f", "strict": true}}]'
+        "system: s<eos>\nuser: a<eos>\n"
         f"assistant:⟦ {call}<eos>⟧\ntool: 4<eos>\nassistant:⟦ b<eos>⟧"
     )
     row = FORMATS["alpaca"] | {"history": [["one\n\ntwo", "red"]]}

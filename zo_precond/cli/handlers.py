@@ -94,7 +94,8 @@ def export(options: argparse.Namespace) -> None:
 def chat(options: argparse.Namespace) -> None:
     from zo_precond.finetune.commands.chat import chat
 
-    chat(options.source, options.overrides, stream, system=options.system, base=options.base)
+    given = {name: getattr(options, name) for name in ("system", "tools", "base")}
+    chat(options.source, options.overrides, stream, **given)
 
 
 def push(options: argparse.Namespace) -> None:

@@ -174,6 +174,9 @@ def _add_chat(chat: Parser) -> None:
     chat.add_argument(
         "--system", metavar="TEXT", help="by default, any that all training rows began with"
     )
+    chat.add_argument(
+        "--tools", metavar="FILE", help="a JSON list of tools; after a call, type its result"
+    )
     chat.add_argument("--base", action="store_true", help="talk to the untouched model instead")
 
 

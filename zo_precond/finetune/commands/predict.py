@@ -82,7 +82,7 @@ def _load_task(config: RunConfig) -> "Task":
 
     device = choose_device(config.model.device)
     # A model in use is told today's date, as it is in any other program.
-    task = config.task.model_copy(update={"objective": "loss", "reward": None, "date": None})
+    task = config.task.without_functions().model_copy(update={"objective": "loss", "date": None})
     return build_task(task, load_model(config.model, task, seed=config.train.seed, device=device))
 
 

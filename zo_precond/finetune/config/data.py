@@ -50,10 +50,11 @@ class DataConfig(Section):
         lt=1,
         description="The share to hold out when there are no validation rows.",
     )
-    split_by: Literal["content", "position"] = Field(
-        default="content",
+    split_by: Literal["prompt", "content", "position"] = Field(
+        default="prompt",
         description="`content` keeps copies of a text together, gives each label its share, and "
-        "validates on no training row. `position` only draws rows by their number.",
+        "validates on no training row. `prompt` also keeps preferences for one prompt together. "
+        "`position` only draws rows by their number.",
     )
     max_train_rows: int | None = Field(
         default=None, ge=1, description="Train on a seeded subset of at most this many rows."
@@ -93,8 +94,8 @@ class DataConfig(Section):
     )
     incomplete_rows: Literal["error", "skip", "keep"] = Field(
         default="error",
-        description="What to do with a row in which a column that the task needs is empty: stop, "
-        "skip it and say so, or keep it with empty text.",
+        description="What to do with a row in which a column that the task needs is empty, or "
+        "whose conversation is incomplete: stop, skip it and say so, or keep it with empty text.",
     )
     max_row_length: int = Field(
         default=1_000_000,

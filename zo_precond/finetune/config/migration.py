@@ -25,6 +25,8 @@ LATER_KEYS: dict[str, Any] = {
     "model.add_tokens": [],
     "optimizer.guided": None,
     "task.chat_template": None,
+    "task.chat_template_kwargs": None,
+    "task.figures": None,
     "task.num_generations": 1,
 }
 

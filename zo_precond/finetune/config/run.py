@@ -68,6 +68,7 @@ class RunConfig(Section):
         "model.name",
         "task.chat_template",
         "task.reward",
+        "task.figures",
     )
     displaces: ClassVar = {
         "data.name": (

@@ -22,6 +22,8 @@ Kind = Literal[
     "preference",
 ]
 
+_Name = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
+
 _LABELLED = ("classification", "classification_head", "multiple_choice")
 # The kinds that train a head of their own, and what transformers calls each.
 PROBLEM_TYPES = {
@@ -43,7 +45,7 @@ _KINDS_OF_KEY = {
     "score_scale": ("regression",),
     "calibrate": _LABELLED,
     "label_words": ("classification",),
-    "label_aliases": ("classification", "classification_head"),
+    "label_aliases": ("classification", "classification_head", "preference"),
     "labels": ("classification_head", "multiple_choice", "multi_label"),
     "choices": ("multiple_choice",),
     "choices_column": ("multiple_choice",),
@@ -52,6 +54,8 @@ _KINDS_OF_KEY = {
     "messages_column": ("completion", "reward"),
     "chat_format": ("completion", "reward", "preference"),
     "chat_template": ("completion", "reward", "preference"),
+    "chat_template_kwargs": ("completion", "reward", "preference"),
+    "figures": (*_WRITTEN, "reward"),
     "learn_replies": ("completion",),
     "system": ("completion", "reward", "preference"),
     "end_documents": ("language_modeling",),
@@ -67,13 +71,17 @@ _KINDS_OF_OBJECTIVE = {
     "exact_match": _WRITTEN,
     "reward": (*_LABELLED, *_WRITTEN, "reward"),
 }
-# In the order in which they are tried.
 CHAT_COLUMNS = {
     "prompt_completion": ("prompt", "completion"),
     "messages": ("messages",),
     "sharegpt": ("conversations",),
     "alpaca": ("instruction", "output"),
+    "rendered": ("text",),
 }
+_BUILT_IN_FIGURES = (
+    *("loss", "general_loss", "exact_match", "f1", "valid_json", "json_match", "tool_match"),
+    *("reward", "length", "drift", "distinct", "repetitive", "shared_phrase", "rmse", "mae"),
+)
 # For the kinds that have no replies to go by.
 _FIXED_LENGTHS = {"max_length": 512, "max_new_tokens": 32}
 # Earlier runs of every kind hold these.
@@ -147,7 +155,7 @@ class TaskConfig(Section):
     label_aliases: dict[str, str] = Field(
         default={},
         description="Other names that the data has for the task's labels, as in `{pos: positive}`. "
-        "Several may mean the same label.",
+        "Several may mean the same label. A `preference`'s ratings mean `good` or `bad`.",
     )
     labels: list[str] = Field(
         default=[],
@@ -174,19 +182,24 @@ class TaskConfig(Section):
         description="`completion`, `reward`: a column of chat messages, in place of templates.",
     )
     chat_format: (
-        Literal["auto", "messages", "sharegpt", "alpaca", "prompt_completion", "none"] | None
+        Literal["auto", "messages", "sharegpt", "alpaca", "prompt_completion", "rendered", "none"]
+        | None
     ) = Field(
         default=None,
-        description="`completion`, `reward`: how the rows hold conversations. `auto` goes by the "
+        description="How the rows hold conversations. `auto` goes by the "
         "columns, and is the default where no template is given. `none` reads a `prompt` as plain "
-        "text, and `messages_column` as it stands, with no `system` column. `preference` takes "
-        "`auto`, `none` or `prompt_completion`.",
+        "text, and `messages_column` as it stands, with no `system` column.",
     )
     chat_template: str | None = Field(
         default=None,
         min_length=1,
         description="A Jinja file, a model whose chat template to take, or `chatml-tools`, which "
         "is ChatML with tools. It is saved with the model. By default the model's own.",
+    )
+    chat_template_kwargs: dict[_Name, bool | int | float | str] | None = Field(
+        default=None,
+        description="The template's own variables, as in `{enable_thinking: false}`. They become "
+        "the saved template's defaults. By default those that all training rows share.",
     )
     learn_replies: Literal["all", "last"] | None = Field(
         default=None,
@@ -282,6 +295,11 @@ class TaskConfig(Section):
     reward_columns: list[str] = Field(
         default=[], description="Further columns that a reward `f(prediction, row)` needs in `row`."
     )
+    figures: str | list[str] | None = Field(
+        default=None,
+        description="Your own figures for written replies, each as `file.py:function` with a "
+        "reward's signature. A figure has its function's name, and higher is better.",
+    )
 
     @property
     def prompt(self) -> Template:
@@ -292,6 +310,18 @@ class TaskConfig(Section):
     @property
     def rewards(self) -> list[str]:
         return [self.reward] if isinstance(self.reward, str) else self.reward or []
+
+    @property
+    def own_figures(self) -> list[str]:
+        return [self.figures] if isinstance(self.figures, str) else self.figures or []
+
+    @property
+    def functions(self) -> list[str]:
+        return self.rewards + self.own_figures
+
+    def without_functions(self) -> "TaskConfig":
+        """For whatever must not run the user's code, such as a prediction."""
+        return self.model_copy(update={"reward": None, "figures": None})
 
     @property
     def is_chat(self) -> bool:
@@ -323,10 +353,13 @@ class TaskConfig(Section):
     def optional_columns(self) -> list[str]:
         """The columns that are used where the data has them."""
         if self.kind == "preference":
-            return ["prompt", "tools", "system"]
+            return ["prompt", "input", "history", "tools", "system", "chat_template_kwargs"]
+        if self.chat_format == "rendered":
+            return []
         if not self.is_chat:
             return self.tag_columns  # A row may have no tag.
         names = ["tools"] if self.chat_format == "none" else ["tools", "system"]
+        names.append("chat_template_kwargs")
         return [*names, "input", "history"] if self.chat_format == "alpaca" else names
 
     def input_columns(self) -> list[str]:
@@ -340,8 +373,8 @@ class TaskConfig(Section):
     def columns(self) -> list[str]:
         """The columns that training and evaluation need."""
         if self.kind == "preference":
-            is_rated = self.feedback == "ratings"
-            return ["prompt", "completion", self.label_column] if is_rated else self.reply_columns
+            prompt = ["prompt"] * (self.reply_columns == ["completion"])
+            return prompt + self.reply_columns + [self.label_column] * (self.feedback == "ratings")
         names = self.input_columns()
         if self.kind in (*_LABELLED, "regression"):
             names.append(self.label_column)
@@ -361,7 +394,7 @@ class TaskConfig(Section):
                 name for name in self.columns() if name in names or name not in self.reward_columns
             ]
         if self.kind == "preference":
-            names = names + self.reply_columns
+            names = list({*names, *self.reply_columns, "input"})
         return sorted(names + ["input"] * (self.chat_format == "alpaca"))
 
     @property
@@ -386,7 +419,9 @@ class TaskConfig(Section):
     @property
     def reply_columns(self) -> list[str]:
         """Those of a preference's replies."""
-        return ["completion"] if self.feedback == "ratings" else ["chosen", "rejected"]
+        if self.feedback != "ratings":
+            return ["chosen", "rejected"]
+        return list(self.chat_columns()[-1:]) if self.is_chat else ["completion"]
 
     @property
     def tag_columns(self) -> list[str]:
@@ -461,12 +496,18 @@ class TaskConfig(Section):
     def _check_templates(self) -> Self:
         if self.kind == "preference" and self.template is not None:
             raise ValueError("kind preference has no template. Name columns with data.columns")
-        if self.kind == "preference" and self.chat_format in ("messages", "sharegpt", "alpaca"):
-            raise ValueError("for kind preference, chat_format is auto, none or prompt_completion")
+        is_whole = self.chat_format in ("messages", "sharegpt") and self.feedback != "ratings"
+        if self.kind == "preference" and (is_whole or self.chat_format in ("alpaca", "rendered")):
+            raise ValueError(
+                "for kind preference, chat_format is auto, none or prompt_completion. With "
+                "feedback ratings, it may also be messages or sharegpt"
+            )
+        if self.chat_format == "rendered" and self.objective != "loss":
+            raise ValueError("chat_format rendered is for the objective loss. Give messages")
         if self._has_templates and (self.is_chat or self.chat_format == "auto"):
             key = "messages_column" if self.messages_column else "chat_format"
             raise ValueError(f"{key} replaces template and completion. Remove those")
-        if self.messages_column and self.chat_format not in (None, "none", "messages", "sharegpt"):
+        if self.messages_column and self.chat_format in ("auto", "alpaca", "prompt_completion"):
             raise ValueError(f"chat_format {self.chat_format} has no messages_column. Remove one")
         if not self.input_columns():
             raise ValueError(
@@ -524,6 +565,16 @@ class TaskConfig(Section):
             raise ValueError("at a temperature of 0 all num_generations are the same. Raise it")
         if self.beta and self.sampling(by_row=True).replies == 1:
             raise ValueError("beta needs a temperature above 0, and num_generations above 1")
+        return self
+
+    @model_validator(mode="after")
+    def _check_figures(self) -> Self:
+        names = [reference.rpartition(":")[2] for reference in self.own_figures]
+        if not all(map(names_function, self.own_figures)):
+            raise ValueError("figures must name a file and a function, as in checks.py:runs")
+        for name in names:
+            if name in _BUILT_IN_FIGURES or names.count(name) > 1:
+                raise ValueError(f"there is a figure {name} already. Rename your function")
         return self
 
     @model_validator(mode="after")

@@ -1,5 +1,6 @@
 """Where each row was read from, for a message about it after rows were held out or dropped."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,8 @@ class Origins:
     """Each source's name and unit, as in "a.csv, line"."""
     source_of: np.ndarray
     places: np.ndarray
+    columns: Mapping[str, bool]
+    """Each of the sources' columns, and whether it was read."""
 
     def select(self, keep: np.ndarray) -> "Origins":
         return replace(self, source_of=self.source_of[keep], places=self.places[keep])

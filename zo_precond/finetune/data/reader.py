@@ -33,11 +33,15 @@ class Reader:
     optional: Sequence[str] = ()
     labels: Mapping[str, Collection[str]] = field(default_factory=dict)
     keeps_records: bool = False
+    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    joined: Collection[str] = ()
 
     def request(self, source: str) -> Request:
         required = list(dict.fromkeys(self.columns))
         optional = [name for name in dict.fromkeys(self.optional) if name not in required]
-        return Request(source, required, optional, self.options, self.labels, self.keeps_records)
+        request = Request(source, required, optional, self.options, self.labels, self.keeps_records)
+        request.aliases, request.joined = self.aliases, self.joined
+        return request
 
     def read_files(self, files: Sequence[DataFile], name: str) -> Store:
         """The rows of each file in turn. `name` stands for them all."""
@@ -68,7 +72,8 @@ class Reader:
         _report(requests, counts, name)
         sources = tuple(f"{request.source}, {request.unit}" for request in requests)
         source_of = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        return replace(store, origins=Origins(sources, source_of, np.asarray(places)))
+        columns = {name: read for request in requests for name, read in request.seen.items()}
+        return replace(store, origins=Origins(sources, source_of, np.asarray(places), columns))
 
 
 def _report(requests: Sequence[Request], counts: Sequence[int], name: str) -> None:

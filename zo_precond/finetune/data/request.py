@@ -31,6 +31,12 @@ class Request:
     labels: Mapping[str, Collection[str]] = field(default_factory=dict)
     """The task's labels, by the column that holds them."""
     keeps_records: bool = False
+    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The other names of a column, for a source that lacks its own."""
+    joined: Collection[str] = ()
+    """The columns whose texts run on into each other, so that a table's spaces belong to them."""
+    seen: dict[str, bool] = field(default_factory=dict)
+    """Each of the source's columns, and whether it is read."""
     record: Mapping[str, Any] = field(default_factory=dict)
     """If records are kept, every cell of the latest row, untouched, by its own column's name."""
     unit: str = "row"
@@ -96,17 +102,22 @@ class Request:
         positions: list[int | None] = []
         for column in self.columns:
             matches = self._matches(column, names)
+            if column not in self.required:
+                matches = [match for match in matches if match not in positions]
             if len(matches) > 1:
                 numbers = " and ".join(str(match + 1) for match in matches)
                 raise self.error(place, f"columns {numbers} are both {column!r}. Rename one.")
             if not matches and strict and column in self.required:
                 raise self._no_column(self.options.columns.get(column, column), names, place)
             positions.append(matches[0] if matches else None)
+        for at, name in enumerate(names):
+            self.seen[name] = self.seen.get(name, False) or at in positions
         return positions
 
     def _matches(self, column: str, names: Sequence[str]) -> list[int]:
         """An exact match wins over one that differs in letter case or spaces."""
-        for wanted in (self.options.columns.get(column, column), column):
+        own = self.options.columns.get(column, column)
+        for wanted in (own, column, *self.aliases.get(column, ())):
             exact = [i for i, name in enumerate(names) if name == wanted]
             alike = (i for i, name in enumerate(names) if name and fold(name) == fold(wanted))
             if matches := exact or list(alike):

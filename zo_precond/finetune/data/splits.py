@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -41,14 +41,19 @@ def load_splits(
     *,
     labels: Mapping[str, Collection[str]] | None = None,
     content: Sequence[str] = (),
+    groups: Callable[["Dataset"], np.ndarray] | None = None,
     keep_records: bool = False,
+    aliases: Mapping[str, Sequence[str]] | None = None,
+    joined: Collection[str] = (),
 ) -> Splits:
     """The rows that `data` names, memory-mapped, with `columns` and those of `optional` it has.
 
     Args:
         labels: The task's labels by column, which decide if a `ClassLabel` is a name or a number.
         content: The columns in which copies of a row agree. By default `columns`.
+        groups: A hash for each row, if more than copies must stay on one side.
         keep_records: Whether the column `RECORD` has each row as it was given.
+        aliases, joined: As in `Request`.
     """
     name = data.train or data.name
     if name is None:
@@ -59,7 +64,7 @@ def load_splits(
                 f"data.columns renames {column!r}, which the task does not use. Its keys are the "
                 f"task's names. {suggest(column, columns)}"
             )
-    reader = Reader(data, columns, optional, labels or {}, keep_records)
+    reader = Reader(data, columns, optional, labels or {}, keep_records, aliases or {}, joined)
     # These come first, so that a mistake in them is not reported after a long download.
     validation = None
     if data.validation is not None:
@@ -84,9 +89,15 @@ def load_splits(
             validation = source.read(split, "data.validation_split", reader, limit, seed)
         if isinstance(source, FolderSource) and name != data.validation:
             source.report_unread()
-    label = [column for column in columns if column in reader.labels and data.split_by == "content"]
+    label = [
+        column for column in columns if column in reader.labels and data.split_by != "position"
+    ]
+
+    def hashes(rows: Selection) -> np.ndarray:
+        return groups(rows.dataset()) if groups else hash_rows(rows.cells(content or columns))
+
     if validation is None:
-        train, validation = _hold_out(train, _title(name), data, content or columns, label, seed)
+        train, validation = _hold_out(train, _title(name), data, hashes, label, seed)
 
     train = _subset(train, data.max_train_rows, "train", [seed, _TRAIN_SUBSET], label)
     validation = _subset(
@@ -136,7 +147,7 @@ def _hold_out(
     rows: Selection,
     name: str,
     data: DataConfig,
-    content: Sequence[str],
+    hashes: Callable[[Selection], np.ndarray],
     label: list[str],
     seed: int,
 ) -> tuple[Selection, Selection]:
@@ -144,8 +155,8 @@ def _hold_out(
         raise UserError(f"{name} has one row, so none can be held out. Set data.validation.")
     count = min(max(round(total * data.validation_fraction), 1), total - 1)
     held, key = np.zeros(total, bool), [seed, _HOLD_OUT]
-    if data.split_by == "content":
-        held = hold_out(hash_rows(rows.cells(content)), _classes(rows, label), count, key)
+    if data.split_by != "position":
+        held = hold_out(hashes(rows), _classes(rows, label), count, key)
     if not held.any():  # Also if each label has one text, and so none to spare.
         held[np.random.default_rng(key).permutation(total)[:count]] = True
     logger.warning(

@@ -42,6 +42,7 @@ from zo_precond.finetune.models.quantization import (
 from zo_precond.finetune.models.score_units import ScoreUnits, standardize_head
 from zo_precond.finetune.models.seeding import seeded
 from zo_precond.finetune.models.source import explained, find_source
+from zo_precond.finetune.models.template_defaults import give_defaults
 from zo_precond.finetune.models.trial import check_reads_text
 from zo_precond.finetune.outputs.model.head_labels import needs_float32, read_labels
 from zo_precond.optim.engine.hardware import has_fast_products
@@ -143,6 +144,7 @@ def load_model(
             base |= fingerprint.of_weights(source)
             fingerprint.check(source, base)
         base |= fingerprint.of_tokenizer(tokenizer)
+        give_defaults(tokenizer, task.chat_template_kwargs or {})
         if new_tokens:
             rows = len(model.get_input_embeddings().weight)
             start_at_mean(model, max(rows, len(tokenizer)), new_tokens)

@@ -49,6 +49,8 @@ def explain(summary: Mapping[str, Any]) -> str:
         sentences.append(f"Replies were written and judged for {replies:,} validation rows.")
     if "valid_json" in final:
         sentences.append("json_match is the share that equals its reference as JSON.")
+    if "tool_match" in final:
+        sentences.append("tool_match is the share that calls the right tools with equal arguments.")
     if "wins" in final:
         sentences.append("wins is the share of rows that moved the right way from the start.")
     if "rmse" in final:

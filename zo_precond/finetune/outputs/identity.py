@@ -28,6 +28,8 @@ _TRAIN_KEYS = (
     "keep_best",
     "eval_replies",
 )
+FUNCTIONS = ("task.reward", "task.figures")
+"""These are known by their files' names, wherever those lie."""
 _FREE = (
     "model.device",
     "model.device_map",
@@ -61,6 +63,7 @@ def write_identity(
         "version": Identity.VERSION,
         "settings": settings,
         "rows": rows,
+        "reading": 2,
         "limits": limits(include={"steps", "max_forward_passes", "patience"}),
         "fractional_limits": limits(include={"epochs", "max_minutes"}, exclude_none=True),
         "output_dir": config.output_dir,
@@ -89,7 +92,10 @@ def check_rows_unchanged(folder: RunFolder, config: RunConfig, rows: dict[str, s
     for split, digest in rows.items():
         if digest != before["rows"][split]:
             source = getattr(config.data, split) or config.data.train or config.data.name
-            raise refusal(folder, f"the rows of data.{split} ({source}) are not those it had")
+            problem = f"the rows of data.{split} ({source}) are not those it had"
+            if "reading" not in before and config.task.kind in ("completion", "preference"):
+                problem += ", or the release that began it misread a column or a space in them"
+            raise refusal(folder, problem)
 
 
 def check_base_unchanged(folder: RunFolder, config: RunConfig, base: Mapping[str, Any]) -> None:
@@ -135,8 +141,9 @@ def fixed_settings(config: RunConfig) -> dict[str, Any]:
     settings = {f"train.{key}": values["train"][key] for key in _TRAIN_KEYS}
     for section in _SECTIONS:
         settings |= {f"{section}.{key}": value for key, value in values[section].items()}
-    if rewards := config.task.rewards:
-        settings["task.reward"] = ", ".join(map(os.path.basename, rewards))
+    for key, names in zip(FUNCTIONS, (config.task.rewards, config.task.own_figures), strict=True):
+        if names:
+            settings[key] = ", ".join(map(os.path.basename, names))
     return {key: value for key, value in settings.items() if key not in _FREE}
 
 

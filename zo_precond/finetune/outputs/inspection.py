@@ -11,6 +11,7 @@ class _Sample(BaseModel):
     tokens: int
     cut: bool
     reward: float | None = None
+    wanted: str | None = None
 
 
 class _Outcome(BaseModel):

@@ -24,6 +24,7 @@ OPEN_VALUES: dict[str, tuple[object, ...]] = {
     "optimizer.probing": (None, "auto"),
     "task.chat_format": (None, "auto"),
     "task.system": (None,),
+    "task.chat_template_kwargs": (None,),
     "task.temperature": (None,),
     "task.num_generations": (None,),
     "task.beta": (None,),
@@ -50,7 +51,7 @@ def inherited_settings(folder: RunFolder, config: RunConfig) -> dict[str, Any]:
     before, now = settings_of(folder), identity.fixed_settings(config)
     inherited, differences = {}, []
     for key in filter(now.__contains__, before):
-        is_left_out = not config.states(key) and key not in (*_PLACES, "task.reward")
+        is_left_out = not config.states(key) and key not in (*_PLACES, *identity.FUNCTIONS)
         if is_left_out or now[key] in OPEN_VALUES.get(key, ()):
             inherited[key] = before[key]
         elif before[key] != now[key] and not _is_left_to_hashes(key, before[key], now[key]):

@@ -39,11 +39,12 @@ class Attempt(NamedTuple):
 
 
 class Rewards:
-    """The weighted sum of a task's rewards."""
+    """The weighted sum of a task's rewards, and the user's figures, which are called alike."""
 
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         self._tokenizer, self._device = loaded.tokenizer, loaded.device
-        functions = load_functions(config.rewards)
+        functions = load_functions(config.functions)
+        self._figures = [functions[reference] for reference in config.own_figures]
         self._rewards = [
             functions.get(reference) or RewardModel(reference, loaded.device)
             for reference in config.rewards
@@ -51,7 +52,8 @@ class Rewards:
         self._weights = config.reward_weights or [1.0] * len(self._rewards)
         names = [reward.name for reward in self._rewards]
         self._names = [f"{n}.{at + 1}" if names.count(n) > 1 else n for at, n in enumerate(names)]
-        self.digest = hashlib.sha256(" ".join(r.digest for r in self._rewards).encode()).hexdigest()
+        digests = " ".join(one.digest for one in (*self._rewards, *self._figures))
+        self.digest = hashlib.sha256(digests.encode()).hexdigest()
         self._state = TrainerState(max_steps=1, epoch=0.0)
         self._logged: dict[str, list[float]] = defaultdict(list)
 
@@ -78,6 +80,15 @@ class Rewards:
             for name, scores in zip(self._names, columns, strict=True)
             if len(columns) > 1
         }
+
+    def figures(self, attempts: Sequence[Attempt]) -> dict[str, tuple[float, float]]:
+        """The sum and count of each of `task.figures`, over the rows it applies to."""
+        try:
+            columns = {one.name: self._scores(one, attempts) for one in self._figures}
+        except UserError as error:
+            raise UserError(str(error).replace("task.reward:", "task.figures:", 1)) from error
+        given = {name: [s for s in column if s is not None] for name, column in columns.items()}
+        return {name: (sum(scores), len(scores)) for name, scores in given.items()}
 
     def _each(self, attempts: Sequence[Attempt]) -> list[Scores]:
         """For each attempt, the score from every reward.

@@ -14,6 +14,7 @@ from zo_precond.finetune.tasks.plain_prompts import PlainPrompts
 from zo_precond.finetune.tasks.preference import ChatPreference, TextPreference
 from zo_precond.finetune.tasks.question_answering import QuestionAnswering
 from zo_precond.finetune.tasks.regression import Regression
+from zo_precond.finetune.tasks.rendered_chat import RenderedChat
 
 __all__ = ["Task", "build_task"]
 
@@ -36,4 +37,6 @@ def build_task(config: TaskConfig, loaded: LoadedModel) -> Task:
     has_template = bool(loaded.tokenizer.chat_template)
     if config.kind == "reward" and config.chat_format == "prompt_completion" and not has_template:
         config = config.model_copy(update={"chat_format": "none"})
+    if config.chat_format == "rendered":
+        return RenderedChat(config, loaded)
     return (Chat if config.is_chat else _TASKS[config.kind])(config, loaded)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.cells import scalars_as_text
-from zo_precond.finetune.data.fields.conversations import holds_messages
+from zo_precond.finetune.data.fields.messages import holds_messages
 from zo_precond.finetune.data.fields.row_error import row_place
 from zo_precond.finetune.data.fields.rows import Row, RowError, each_row
 from zo_precond.finetune.data.reader import RECORD
@@ -58,7 +58,7 @@ class Task(ABC):
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         self.config, self.loaded = config, loaded
         self.layout = layout_for(loaded, config)
-        self._reward = Rewards(config, loaded) if config.reward else None
+        self._reward = Rewards(config, loaded) if config.functions else None
 
     @property
     def metric(self) -> str:
@@ -183,8 +183,9 @@ class Task(ABC):
 
     def _keep_for_reward(self, examples: Sequence[Example], row: Row, place: str) -> None:
         for example in examples:
-            example.row = scalars_as_text({k: cell for k, cell in row.items() if k != RECORD})
             example.record = json.loads(row[RECORD]) if RECORD in row else None
+            cells = {**(example.record or {}), **row} if self.config.figures else row
+            example.row = scalars_as_text({k: cell for k, cell in cells.items() if k != RECORD})
             example.asked = example.asked or self.config.prompt.render(row)
             example.had_messages = holds_messages(row[self.config.input_columns()[0]])
             example.place = place

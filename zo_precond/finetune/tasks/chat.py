@@ -3,29 +3,28 @@
 import bisect
 import datetime
 import logging
+import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.fields.conversations import (
-    ROLES,
-    Conversation,
-    Message,
-    read_conversation,
-)
+from zo_precond.finetune.data.fields.conversations import Conversation, read_conversation
+from zo_precond.finetune.data.fields.messages import ROLES, Message, reasoning_of
 from zo_precond.finetune.data.fields.rows import Row, RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
 from zo_precond.finetune.scoring.generation import Generation
+from zo_precond.finetune.scoring.replies.calls import CallMatcher
 from zo_precond.finetune.scoring.replies.endings import end_tokens
 from zo_precond.finetune.scoring.replies.reasoning import find_reply_format
 from zo_precond.finetune.tasks.writing import PARTING_SPACE, Reply, WritingTask
-from zo_precond.finetune.text.chat_template import CLOCK, ChatTemplate, content_text, shared_length
+from zo_precond.finetune.text.chat_template import CLOCK, ChatTemplate, shared_length
+from zo_precond.finetune.text.dialect import calling
 from zo_precond.finetune.text.examples import Example, Examples
-from zo_precond.finetune.text.tokens import Tokens, unescape
-from zo_precond.finetune.text.turn_markers import find_turn_markers, require_chat_template
+from zo_precond.finetune.text.tokens import unescape
+from zo_precond.finetune.text.turn_markers import require_chat_template
 from zo_precond.settings.errors import shorten
 
 logger = logging.getLogger(__name__)
@@ -37,20 +36,21 @@ _LONG_CONTEXT = "lost the end of a message other than the last question, to fit.
 _LONG_QUESTION = "have a last question that is too long by itself, so it lost its end."
 _UNUSUAL_ROLE = "have the unusual role {!r}. Its messages are read, but not learned."
 _UNUSED_TOOLS = "have tools, which the model's chat template leaves out."
+_UNUSED_NAME = "have {!r}, which the model's chat template does not read."
+_FIELDS = {"role", "content", "reasoning_content", "tool_calls", "tool_call_id", "enable_thinking"}
 
 
 class Chat(WritingTask):
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         super().__init__(config, loaded)
-        tokenizer, ends = loaded.tokenizer, end_tokens(loaded)
+        tokenizer = loaded.tokenizer
         require_chat_template(tokenizer)
-        markers = find_turn_markers(tokenizer, ends)
-        self._is_endless = markers.end is None
-        stops = [text for text, token in tokenizer.get_added_vocab().items() if token in ends]
-        self._tokens = self.layout.tokens = Tokens(tokenizer, [*markers.around, *stops])
         if CLOCK.search(tokenizer.get_chat_template()):
             self.date = datetime.date.fromisoformat(config.date) if config.date else _today()
-        self._template = ChatTemplate(tokenizer, self._tokens, stops, self.date)
+        self._template = ChatTemplate(tokenizer, end_tokens(loaded), self.date)
+        self._is_endless = self._template.markers.end is None
+        self._tokens = self.layout.tokens = self._template.tokens
+        self.calls = CallMatcher(self._as_written)
         self._format = find_reply_format(tokenizer)
         marks = self._format.opening + self._format.closing
         added = tokenizer.added_tokens_decoder.items()
@@ -73,29 +73,6 @@ class Chat(WritingTask):
     def reply(self, generation: Generation) -> Reply:
         return self._reply(self._written(generation.ids))
 
-    def example_of(self, messages: list[Message], *, labelled: bool) -> Example:
-        """For a task of the format `messages`."""
-        return self._example({"messages": messages}, labelled)
-
-    def answer_aloud(self, messages: list[Message], say: Callable[[str], None]) -> tuple[str, bool]:
-        """The reply, and whether it was cut off. `say` is given its text as that is written."""
-        said = ""
-
-        def on_token(generation: Generation, is_last: bool = False) -> None:
-            nonlocal said
-            text = generation.raw.strip()
-            # A character may take several tokens.
-            text = text if is_last else text.rstrip("\ufffd")
-            if text.startswith(said) and text != said:
-                say(text[len(said) :])
-                said = text
-
-        batch = self.collate([self.example_of(messages, labelled=False)])
-        with self.loaded.inference():
-            (generation,) = self.write(batch, on_token)
-        on_token(generation, is_last=True)
-        return self.reply(generation).text, generation.cut
-
     def _written(self, tokens: Sequence[int]) -> str:
         """Their text, with only those special tokens that mark the reasoning."""
         shown = [token for token in tokens if token not in self._hidden]
@@ -106,16 +83,32 @@ class Chat(WritingTask):
         answer = PARTING_SPACE.sub("", answer.removeprefix(self._format.gap).lstrip("\n"))
         return Reply(answer.rstrip(), reasoning if self._format.closing else None)
 
+    def _as_written(self, *functions: tuple[str, dict[str, Any]]) -> str:
+        """The text of a reply that makes these calls and says nothing."""
+        return self._reference(self._template.prepare(calling(*functions)), 1)
+
+    def _reference(self, chat: Conversation, at: int) -> str:
+        if "tool_calls" not in chat.messages[at]:
+            return self._reply(unescape(reasoning_of(chat.messages[at])[1])).text
+        reply = self._template.reply(chat, at)
+        tokens = self._tokens.encode(reply.text)
+        start = self._token_at(reply.text, reply.start, tokens)
+        return self._reply(self._written(tokens[start:])).text
+
+    def _text_scores(
+        self, written: Sequence[Generation], examples: Sequence[Example]
+    ) -> list[dict[str, float]]:
+        scores = super()._text_scores(written, examples)
+        for own, generation, example in zip(scores, written, examples, strict=True):
+            if example.calls is not None:
+                own["tool_match"] = self.calls.match(self.reply(generation).text, example.calls)
+        return scores
+
     def _example(self, row: Row, labelled: bool) -> Example:
         return self._row_examples(row, labelled)[-1]
 
     def _row_examples(self, row: Row, labelled: bool) -> list[Example]:
-        chat = self._template.prepare(read_conversation(self.config, row, labelled=labelled))
-        render = self._template.render
-        if chat.tools and render(chat) == render(replace(chat, tools=None)):
-            self._notes[_UNUSED_TOOLS] += 1
-        for role in sorted({message["role"] for message in chat.messages}.difference(ROLES)):
-            self._notes[_UNUSUAL_ROLE.format(shorten(unescape(role)))] += 1
+        chat = self._prepared(read_conversation(self.config, row, labelled=labelled))
         examples, earlier = [], self._notes.copy()
         while True:
             example, apart = self._fit(chat)
@@ -124,6 +117,19 @@ class Chat(WritingTask):
                 self._notes = earlier + Counter(set(self._notes - earlier))
                 return examples[::-1]
             chat = replace(chat, messages=chat.messages[: apart[-1] + 1], replies=apart)
+
+    def _prepared(self, chat: Conversation) -> Conversation:
+        """For the template, with a note of whatever that will not read."""
+        if chat.tools and not self._template.dialect.has_tools:
+            self._notes[_UNUSED_TOOLS] += 1
+        for role in sorted({message["role"] for message in chat.messages}.difference(ROLES)):
+            self._notes[_UNUSUAL_ROLE.format(shorten(role))] += 1
+        # A result's name only repeats its call's.
+        fields = {key for m in chat.messages for key in m if (m["role"], key) != ("tool", "name")}
+        for name in sorted(fields.union(chat.options) - _FIELDS):
+            if not re.search(rf"\b{re.escape(name)}\b", self._template.source):
+                self._notes[_UNUSED_NAME.format(shorten(name))] += 1
+        return self._template.prepare(chat)
 
     def _fit(self, chat: Conversation) -> tuple[Example, tuple[int, ...]]:
         """An example that fits, and the replies that need a sequence of their own."""
@@ -162,21 +168,23 @@ class Chat(WritingTask):
         if not 0 < start < len(tokens):
             raise RowError("its prompt or its reply is empty. Fill it in, or remove the row.")
         self._longest_reply = max(self._longest_reply, len(tokens) - start)
-        message, asked = chat.messages[-1], replace(chat, messages=chat.messages[:-1])
-        reference = unescape(content_text(message))
-        if message.get("tool_calls"):
-            reference = self._written(tokens[start:])
+        # A call is what such a conversation is about, so the last one is what the model writes.
+        calls = [at for at in chat.replies if "tool_calls" in chat.messages[at]]
+        at = calls[-1] if calls and self.config.objective == "loss" else chat.replies[-1]
+        asked = replace(chat, messages=chat.messages[:at])
+        functions = [call["function"] for call in chat.messages[at].get("tool_calls", ())]
+        is_judged = self._template.dialect.has_calls and bool(functions or chat.tools)
         return Example(
             tokens[:start],
             [tokens[start:]],
-            references=[self._reply(reference).text],
+            references=[self._reference(chat, at)],
             generation_prompt=encode(render(asked, prompt=True)),
             asked=self._for_reward(asked),
+            calls=unescape(functions) if is_judged else None,
         )
 
     def _for_reward(self, chat: Conversation) -> list[Message]:
-        messages = chat.messages if self.config.reward else []
-        return [message | {"content": unescape(content_text(message))} for message in messages]
+        return unescape(chat.messages) if self.config.functions else []
 
     def _with_earlier_replies(
         self, chat: Conversation, example: Example
@@ -188,7 +196,7 @@ class Chat(WritingTask):
         learned, apart = set(range(len(example.prompt), len(tokens))), []
         for at in chat.replies[:-1]:
             try:
-                span = self._template.locate(self._template.reply(chat, at), whole)
+                span = self._template.locate(chat, at, whole)
             except RowError:
                 # Some templates cannot end at a greeting, which answers no question.
                 if any(message["role"] == "user" for message in chat.messages[:at]):
@@ -250,7 +258,7 @@ class Chat(WritingTask):
 
     def _cut(self, chat: Conversation, places: Sequence[int], reserve: int) -> Example | None:
         """The example with the longest of these messages shortened, if that makes it fit."""
-        texts = {at: unescape(content_text(chat.messages[at])) for at in places}
+        texts = {at: unescape(chat.messages[at]["content"]) for at in places}
 
         def capped(length: int) -> Example:
             messages = list(chat.messages)

@@ -1,7 +1,7 @@
 """Prompts with no answers and no chat template, for training on a reward."""
 
 from zo_precond.finetune.config.task import TaskConfig
-from zo_precond.finetune.data.fields.conversations import holds_messages
+from zo_precond.finetune.data.fields.messages import holds_messages
 from zo_precond.finetune.data.fields.rows import Row, RowError
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.tasks.writing import WritingTask

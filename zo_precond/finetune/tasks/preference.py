@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from zo_precond.finetune.data.fields.conversations import Conversation
 from zo_precond.finetune.data.fields.preferences import Feedback, read_feedback
 from zo_precond.finetune.data.fields.rows import Row, RowError
 from zo_precond.finetune.outputs.progress import make_bar
@@ -50,6 +49,10 @@ class Preference(WritingTask):
         if self.config.feedback == "pairs":
             terms["chosen_likelier"] = _wins(scores[:, 0] - scores[:, 1])
         return {name: (term.sum().item(), len(term)) for name, term in terms.items()}
+
+    def wanted(self, example: Example) -> str | None:
+        text = self._continuing(example.continuations[0], skip_special_tokens=True)
+        return text.strip() if example.label else None
 
     @abstractmethod
     def _tokenized(self, feedback: Feedback) -> list[list[int]]:
@@ -149,11 +152,14 @@ class TextPreference(Preference, PlainPrompts):
 
 class ChatPreference(Preference, Chat):
     def _tokenized(self, feedback: Feedback) -> list[list[int]]:
-        def encode(chat: Conversation, *, prompt: bool = False) -> list[int]:
-            template = self._template
-            return self._tokens.encode(template.render(template.prepare(chat), prompt=prompt))
-
-        return [encode(feedback.prompt, prompt=True), *map(encode, feedback.wholes)]
+        template, first, *others = self._template, *feedback.wholes
+        texts = [template.render(template.prepare(feedback.prompt), prompt=True)]
+        for chat in (self._prepared(first), *map(template.prepare, others)):
+            texts.append(template.render(chat))
+            written = texts[-1][shared_length(texts[0], texts[-1]) :]
+            for at in chat.replies:
+                template.require_parts(chat, at, template.render, written)
+        return list(map(self._tokens.encode, texts))
 
 
 def _wins(margins: Tensor) -> Tensor:

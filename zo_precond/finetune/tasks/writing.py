@@ -14,6 +14,7 @@ from torch import Tensor
 
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.template import Template
+from zo_precond.finetune.data.fields.rows import Row
 from zo_precond.finetune.models import LoadedModel
 from zo_precond.finetune.models.architecture import Architecture
 from zo_precond.finetune.scoring.generation import Generation, Generator
@@ -97,7 +98,11 @@ class WritingTask(Task):
             for name in dict.fromkeys(name for row in scores for name in row):
                 values = [row[name] for row in scores if name in row]
                 totals[name] = sum(values), float(len(values))
-        if self._reward:
+        if self._reward and self.config.figures:
+            answers = [self.reply(generation).text for generation in written]
+            attempts = zip(_attempts(written, batch.examples), answers, strict=True)
+            totals |= self._reward.figures([a._replace(text=text) for a, text in attempts])
+        if self._reward and self.config.reward:
             totals["reward"] = sum(self.scores("reward", written, batch.examples)), len(written)
             totals |= self._reward.by_name(_attempts(written, batch.examples))
         if self.config.kind == "reward":
@@ -145,6 +150,28 @@ class WritingTask(Task):
             self._generator([prompt], [limit], on_token=on_token)[0]
             for prompt, limit in zip(prompts, limits, strict=True)
         ]
+
+    def example_of(self, row: Row, *, labelled: bool) -> Example:
+        return self._example(row, labelled)
+
+    def answer_aloud(self, row: Row, say: Callable[[str], None]) -> tuple[Reply, bool]:
+        """The reply, and whether it was cut off. `say` is given its text as that is written."""
+        said = ""
+
+        def on_token(generation: Generation, is_last: bool = False) -> None:
+            nonlocal said
+            text = generation.raw.strip()
+            # A character may take several tokens.
+            text = text if is_last else text.rstrip("\ufffd")
+            if text.startswith(said) and text != said:
+                say(text[len(said) :])
+                said = text
+
+        batch = self.collate([self._example(row, labelled=False)])
+        with self.loaded.inference():
+            (generation,) = self.write(batch, on_token)
+        on_token(generation, is_last=True)
+        return self.reply(generation), generation.cut
 
     def sample(
         self,
@@ -215,12 +242,18 @@ class WritingTask(Task):
             }
             for prompt, generation in zip(_prompts(batch.examples), written, strict=True)
         ]
-        if self._reward:
+        for sample, example in zip(samples, batch.examples, strict=True):
+            sample["wanted"] = self.wanted(example)
+        if self.config.reward:
             for sample, reward in zip(
                 samples, self.scores("reward", written, batch.examples), strict=True
             ):
                 sample["reward"] = reward
         return samples
+
+    def wanted(self, example: Example) -> str | None:
+        """The reply that the data has, to show beside the model's."""
+        return next(iter(example.references), None)
 
     def _objective(self, batches: Sequence[Batch]) -> Tensor:
         name, weight = self.config.objective, sum(map(self.weight, batches))

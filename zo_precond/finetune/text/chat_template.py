@@ -1,18 +1,21 @@
 """A conversation as the tokenizer's chat template writes it, and where its replies are."""
 
 import datetime
+import inspect
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from zo_precond.finetune.config.template import cell_text
-from zo_precond.finetune.data.fields.conversations import Conversation, Message
-from zo_precond.finetune.data.fields.rows import RowError
+from zo_precond.finetune.data.fields.conversations import Conversation
+from zo_precond.finetune.data.fields.messages import END_THINK, THINK, Message, reasoning_of
+from zo_precond.finetune.data.fields.row_error import RowError
+from zo_precond.finetune.text.dialect import Dialect
 from zo_precond.finetune.text.tokens import Tokens, any_of, unescape
-from zo_precond.finetune.text.turn_markers import PLACEHOLDER, TEMPLATE_ERRORS
+from zo_precond.finetune.text.turn_markers import PLACEHOLDER, TEMPLATE_ERRORS, find_turn_markers
 from zo_precond.settings.errors import shorten
 
+_OTHER_TEMPLATE = "Choose a model whose template has a place for that, or set task.chat_template."
 CLOCK = re.compile(r"""strftime_now\(\s*("[^"]*"|'[^']*')\s*\)""")
 """A template's call for today's date, with its quoted format."""
 
@@ -25,6 +28,10 @@ class Reply(NamedTuple):
     history: int
     """Where the earlier messages end, and the assistant's header begins."""
 
+    @property
+    def written(self) -> str:
+        return self.text[self.start :]
+
 
 class ChatTemplate:
     """Takes conversations that `prepare` has escaped, and gives text for `Tokens.encode`.
@@ -33,47 +40,89 @@ class ChatTemplate:
     """
 
     def __init__(
-        self,
-        tokenizer: Any,
-        tokens: Tokens,
-        stops: Collection[str],
-        date: datetime.date | None = None,
+        self, tokenizer: Any, ends: Collection[int], date: datetime.date | None = None
     ) -> None:
-        """`date` is what the template takes for today."""
-        self._date = date
-        self._tokenizer, self._tokens = tokenizer, tokens
-        self._stops, self._stop = stops, any_of(stops)
+        """The model stops at the tokens `ends`. `date` is what the template takes for today."""
+        self._tokenizer, self._date = tokenizer, date
+        self.markers = find_turn_markers(tokenizer, ends)
+        self._stops = [text for text, token in tokenizer.get_added_vocab().items() if token in ends]
+        self.stop = any_of(self._stops)
+        self.tokens = Tokens(tokenizer, [*self.markers.around, *self._stops])
+        self.source: str = tokenizer.get_chat_template()
+        self.dialect = Dialect(self._apply)
+        # These steer transformers, and are no variables of a template.
+        self._reserved = {*inspect.signature(tokenizer.apply_chat_template).parameters, "messages"}
+        self._reserved.discard("documents")
+        self._shown_roles: set[tuple[str, bool]] = set()
+        self._latest: Conversation | None = None
+        self._replies: dict[int, Reply] = {}
 
     def prepare(self, chat: Conversation) -> Conversation:
-        """`chat` with users' text escaped, and with contents that the template takes."""
-        if not self._takes_contents(chat):
-            chat = replace(chat, messages=list(map(_with_text, chat.messages)))
-        replies = [m.get("content") for m in chat.messages if m["role"] == "assistant"]
-        spelt = set(self._tokens.specials_in(cell_text(replies))).difference(self._stops)
-        if not spelt:
-            return self._escape(chat, ())
-        # A template may look for a token in a reply, as when it splits off the reasoning.
-        # That token is then part of the format.
-        given = unescape(self.render(self._escape(chat, spelt)))
-        read = {s for s in spelt if unescape(self.render(self._escape(chat, spelt - {s}))) != given}
-        return self._escape(chat, read)
+        """`chat` with users' text escaped. Refuses it if the template would leave out a turn."""
+        if reserved := self._reserved.intersection(chat.options):
+            raise RowError(f"its chat_template_kwargs cannot set {min(reserved)!r}.")
+        if not self.dialect.has_calls and any("tool_calls" in m for m in chat.messages):
+            raise RowError(f"the chat template leaves out its tool calls. {_OTHER_TEMPLATE}")
+        chat = replace(chat, messages=list(map(self.dialect.placed, chat.messages)))
+        replies = " ".join(m["content"] for m in chat.messages if m["role"] == "assistant")
+        read = spelt = set(self.tokens.specials_in(replies)).difference(self._stops)
+        if spelt - {THINK, END_THINK}:
+            # A template may look for a token in a reply. That token is then part of the format.
+            def written(read: Collection[str]) -> str:
+                return unescape(self.render(self._escape(chat, read)))
+
+            given = written(spelt)
+            read = {s for s in spelt if s in (THINK, END_THINK) or written(spelt - {s}) != given}
+        chat = self._escape(chat, read)
+        for at, message in enumerate(chat.messages):
+            self._require_turn(chat, at, message["role"])
+        return chat
 
     def render(self, chat: Conversation, *, prompt: bool = False) -> str:
         try:
-            return self._tokenizer.apply_chat_template(
-                chat.messages,
-                tools=chat.tools,
-                tokenize=False,
-                add_generation_prompt=prompt and not chat.is_begun,
-                continue_final_message=prompt and chat.is_begun,
-                chat_template=self._dated(self._tokenizer.get_chat_template(tools=chat.tools)),
-            )
+            messages = list(map(self.dialect.spelt, chat.messages))
+            return self._apply(replace(chat, messages=messages), prompt)
         except TEMPLATE_ERRORS as error:
             reason = shorten(unescape(str(error)), 200)
             raise RowError(f"the chat template refuses it: {reason}") from error
 
     def reply(self, chat: Conversation, at: int) -> Reply:
         """The message `at`, as the template writes it when it is the last."""
+        if chat is not self._latest:
+            self._latest, self._replies = chat, {}
+        if at not in self._replies:
+            reply = self._reply(chat, at)
+            self.require_parts(chat, at, lambda other: self._reply(other, at).text, reply.written)
+            self._replies[at] = reply
+        return self._replies[at]
+
+    def require_parts(
+        self, chat: Conversation, at: int, write: Callable[[Conversation], str], written: str
+    ) -> None:
+        """Each part of a reply must be in `written`, or else change what `write` gives."""
+        for name, part in _parts(chat.messages[at]):
+            if part not in written:  # The template may have quoted it.
+                messages = list(chat.messages)
+                messages[at] = _marked(messages[at], part) | {"role": "assistant"}
+                if PLACEHOLDER not in write(replace(chat, messages=messages)):
+                    raise RowError(
+                        f"the chat template leaves out the {name} of its reply "
+                        f"({shorten(unescape(part), 40)!r}). {_OTHER_TEMPLATE}"
+                    )
+
+    def locate(self, chat: Conversation, at: int, whole: str) -> tuple[int, int] | None:
+        """An earlier reply's span in `whole`, unless the template writes it otherwise there."""
+        reply = self.reply(chat, at)
+        if whole.startswith(reply.text):
+            return reply.start, len(reply.text)
+        # Templates leave the reasoning out of earlier replies, even where it is an empty block.
+        start = shared_length(reply.text[: reply.start], whole)
+        stop = self.stop.search(whole, start)
+        if start < reply.history or not stop or reasoning_of(chat.messages[at])[0]:
+            return None
+        return (start, stop.end()) if reply.text.endswith(whole[start : stop.end()]) else None
+
+    def _reply(self, chat: Conversation, at: int) -> Reply:
         before, message = chat.messages[:at], chat.messages[at]
 
         def ending_in(last: Message) -> str:
@@ -85,11 +134,6 @@ class ChatTemplate:
         )
         if not found:
             raise RowError("the chat template drops its reply. Use task.template instead.")
-        if message.get("tool_calls") and self._ignores_calls(chat, at, text):
-            raise RowError(
-                "the chat template leaves out its tool calls, so they cannot be learned. Choose "
-                "a model whose template has them, or write them into the message's content."
-            )
         start = history = shared_length(head, text)
         if before:
             asked = replace(chat, messages=before)
@@ -106,61 +150,42 @@ class ChatTemplate:
             elif history <= shared_length(prompt, text):
                 start = min(shared_length(prompt, text), len(head))
         # Nothing is generated after the end of the turn, so nothing after it is learned.
-        stop = self._stop.search(text, start)
+        stop = self.stop.search(text, start)
         return Reply(text[: stop.end()] if stop else text, start, history)
 
-    def locate(self, reply: Reply, whole: str) -> tuple[int, int] | None:
-        """An earlier reply's span in `whole`, unless the template has rewritten what led to it."""
-        if whole.startswith(reply.text):
-            return reply.start, len(reply.text)
-        # Templates leave the reasoning out of earlier replies.
-        start = shared_length(reply.text[: reply.start], whole)
-        stop = self._stop.search(whole, start)
-        if start >= reply.history and stop and reply.text.endswith(whole[start : stop.end()]):
-            return start, stop.end()
-        return None
+    def _require_turn(self, chat: Conversation, at: int, role: str) -> None:
+        """Templates pass over a role that they do not know, or do not expect in that place."""
+        if (role, at == 0) in self._shown_roles or role == "assistant":
+            return
+        messages = list(chat.messages)
+        messages[at] = messages[at] | {"content": PLACEHOLDER}
+        if PLACEHOLDER not in self.render(replace(chat, messages=messages, is_begun=False)):
+            raise RowError(
+                f"the chat template leaves out its message {at + 1}, of the role "
+                f"{shorten(unescape(role))!r}. {_OTHER_TEMPLATE}"
+            )
+        self._shown_roles.add((role, at == 0))
 
-    def _dated(self, template: str) -> str:
-        """transformers passes no function to a template, so the day is written into it."""
-        if (date := self._date) is None:
-            return template
-        return CLOCK.sub(lambda call: date.strftime(call[1]), template)
+    def _apply(self, chat: Conversation, prompt: bool = False) -> str:
+        template = self._tokenizer.get_chat_template(tools=chat.tools)
+        if date := self._date:  # transformers passes no function to a template.
+            template = CLOCK.sub(lambda call: date.strftime(call[1]), template)
+        return self._tokenizer.apply_chat_template(
+            chat.messages,
+            tools=chat.tools,
+            tokenize=False,
+            add_generation_prompt=prompt and not chat.is_begun,
+            continue_final_message=prompt and chat.is_begun,
+            chat_template=template,
+            **chat.options,
+        )
 
     def _escape(self, chat: Conversation, read: Collection[str]) -> Conversation:
-        escape = self._tokens.escape
+        escape = self.tokens.escape
         messages = [escape(m, read if m["role"] == "assistant" else ()) for m in chat.messages]
-        return replace(chat, messages=messages, tools=escape(chat.tools))
-
-    def _takes_contents(self, chat: Conversation) -> bool:
-        """Whether every content that is not text comes out, and not as Python's repr."""
-        contents = [
-            m.get("content") for m in chat.messages if not isinstance(m.get("content"), str)
-        ]
-        if not contents:
-            return True
-        try:
-            text = self.render(chat)
-        except RowError:
-            return False
-        if any(str(content) in text for content in contents if content):
-            return False
-        marked = [
-            m | {"content": [{"type": "text", "text": PLACEHOLDER}]}
-            for m in chat.messages
-            if _is_parts(m.get("content"))
-        ]
-        if not marked:
-            return True
-        parts = iter(marked)
-        messages = [next(parts) if _is_parts(m.get("content")) else m for m in chat.messages]
-        return self.render(replace(chat, messages=messages)).count(PLACEHOLDER) >= len(marked)
-
-    def _ignores_calls(self, chat: Conversation, at: int, text: str) -> bool:
-        without = chat.messages[at] | {"tool_calls": None}
-        try:
-            return self.render(replace(chat, messages=[*chat.messages[:at], without])) == text
-        except RowError:
-            return False
+        return replace(
+            chat, messages=messages, tools=escape(chat.tools), options=escape(chat.options)
+        )
 
 
 def shared_length(first: Sequence[Any], second: Sequence[Any]) -> int:
@@ -169,26 +194,22 @@ def shared_length(first: Sequence[Any], second: Sequence[Any]) -> int:
     return next((at for at, (a, b) in pairs if a != b), min(len(first), len(second)))
 
 
-def content_text(message: Message) -> str:
-    content = message.get("content")
-    return (
-        "".join(part.get("text") or "" for part in content or [])
-        if _is_parts(content)
-        else cell_text(content)
-    )
+def _parts(reply: Message) -> Iterator[tuple[str, str]]:
+    """What each part of a reply is called, and its text."""
+    reasoning, answer = reasoning_of(reply)
+    parts = [("reasoning", reasoning), ("text", answer)]
+    for call in reply.get("tool_calls", ()):
+        values = call["function"]["name"], *call["function"]["arguments"].values()
+        parts += [("tool calls", value) for value in values if isinstance(value, str)]
+    return ((name, text.strip()) for name, text in parts if text.strip())
 
 
-def _is_parts(content: Any) -> bool:
-    return isinstance(content, list) and all(isinstance(p, dict) and "type" in p for p in content)
-
-
-def _with_text(message: Message) -> Message:
-    for part in message["content"] if _is_parts(message.get("content")) else []:
-        if not isinstance(part.get("text"), str):
-            raise RowError(
-                f"the chat template takes only text, not a part of type {part['type']!r}."
-            )
-    return message | {"content": content_text(message)}
+def _marked(value: Any, part: str) -> Any:
+    if isinstance(value, dict):
+        return {k: v if k in ("type", "id") else _marked(v, part) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_marked(item, part) for item in value]
+    return value.replace(part, PLACEHOLDER) if isinstance(value, str) else value
 
 
 def _lost_reasoning(message: Message, opened: str, written: str) -> str | None:
@@ -196,11 +217,11 @@ def _lost_reasoning(message: Message, opened: str, written: str) -> str | None:
 
     Such a template opens the block in its prompt, so the model does write what was taken out.
     """
-    content, opening = unescape(content_text(message)).strip(), opened.strip()
+    content, opening = unescape(message["content"]).strip(), opened.strip()
     left = unescape(written).strip()
     if not opening or left == content or not content.endswith(left):
         return None
-    escaped = content_text(message).strip()
+    escaped = message["content"].strip()
     if content.startswith(opening):
         escaped = escaped[
             next(n for n in range(len(escaped) + 1) if unescape(escaped[:n]) == opening) :

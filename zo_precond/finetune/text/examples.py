@@ -25,6 +25,8 @@ class Example:
     or the loss of each token of a reply that the model wrote then."""
     references: list[str] = field(default_factory=list)
     """The texts that count as right when the model writes one."""
+    calls: list[dict[str, Any]] | None = None
+    """Where there are tools: the name and the arguments of each call that the reply is to make."""
     row: dict[str, Any] | None = None
     """The row itself, kept only for a reward function."""
     cut: bool = False

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from zo_precond.finetune.data.fields.rows import RowError
 
@@ -13,6 +13,8 @@ logger = logging.getLogger(__name__)
 # filters unchanged, as they do through JSON.
 _MARK = "7305918264"
 _ESCAPED = re.compile(rf"{_MARK}(0[0-9]{{6}})")
+
+_Value = TypeVar("_Value")
 
 
 class Tokens:
@@ -88,7 +90,7 @@ class Tokens:
         if self._spelt_out:
             logger.warning(
                 "The %s rows spell %s. In a row that is ordinary text: only a template writes a "
-                "special token.",
+                "special token. For text in the chat template, set task.chat_format=rendered.",
                 name,
                 ", ".join(sorted(self._spelt_out)[:5]),
             )
@@ -159,8 +161,16 @@ def any_of(spellings: Iterable[str]) -> re.Pattern[str]:
     return re.compile(f"({options or '(?!)'})")
 
 
-def unescape(text: str) -> str:
-    return _ESCAPED.sub(lambda match: chr(int(match[1])), text)
+def unescape(value: _Value) -> _Value:
+    """Undo `Tokens.escape`."""
+    inner: Any = value
+    if isinstance(value, str):
+        inner = _ESCAPED.sub(lambda match: chr(int(match[1])), value)
+    elif isinstance(value, dict):
+        inner = {unescape(key): unescape(item) for key, item in value.items()}
+    elif isinstance(value, list):
+        inner = list(map(unescape, value))
+    return inner
 
 
 def _escaped(text: str) -> str:

@@ -8,12 +8,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 from zo_precond.finetune.config import RunConfig
 from zo_precond.finetune.config.model import ModelConfig
-from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data import Splits
 from zo_precond.finetune.data.fields.chat_formats import load_task_splits
-from zo_precond.finetune.data.fields.conversations import shared_system
-from zo_precond.finetune.data.fields.preferences import read_feedback
-from zo_precond.finetune.data.fields.rows import check_splits, each_row
+from zo_precond.finetune.data.fields.rows import check_splits
 from zo_precond.finetune.outputs.progress import make_bar
 from zo_precond.finetune.training.machine.processes import Processes
 from zo_precond.finetune.training.validation.evaluation import evaluate_examples, spread
@@ -97,25 +94,16 @@ def load_data(config: RunConfig) -> tuple[RunConfig, Splits]:
     """The config with its chat format settled, and the rows, checked without the model."""
     config = with_split_of_run(config)
     task, splits = load_task_splits(config.task, config.data, config.train.seed)
-    config = config.model_copy(update={"task": _with_system(task, splits)})
+    config = config.model_copy(update={"task": task})
+    for key in () if task.is_chat else ("system", "chat_template", "chat_template_kwargs"):
+        if getattr(task, key):
+            raise UserError(
+                f"task.{key} is for conversations, and these rows are plain text. Write it into "
+                "task.template, or set task.chat_format=prompt_completion."
+            )
     if remark := check_splits(config.task, splits.train, splits.validation):
         logger.warning("%s", remark)
     return config, without_seen_rows(config, splits)
-
-
-def _with_system(task: TaskConfig, splits: Splits) -> TaskConfig:
-    if (task.system or task.chat_template) and not task.is_chat:
-        key = "system" if task.system else "chat_template"
-        raise UserError(
-            f"task.{key} is for conversations, and these rows are plain text. Write it into "
-            "task.template, or set task.chat_format=prompt_completion."
-        )
-    if task.system is not None or not task.is_chat or task.chat_format == "none":
-        return task
-    rows = each_row(splits.train)
-    if task.kind == "preference":
-        rows = ({"prompt": read_feedback(task, row).prompt.messages} for row in rows)
-    return task.model_copy(update={"system": shared_system(task, rows)})
 
 
 def load_job(
@@ -154,16 +142,27 @@ def evaluate_config(config: RunConfig) -> dict[str, float]:
     config, splits = load_data(config)
     processes = Processes(config)
     references = replies = None
-    if config.task.kind == "preference" and (start := start_of_run(config)):
+    if config.task.kind == "preference" and (start := start_of_run(config, or_folder=True)):
         # Against itself, a tuned model would always tie.
         references = load_job(start, splits, processes, trains=False).validation
     elif _has_drift(config) and (start := start_of_run(config)):
         replies = _replies_of_start(start, splits, processes)
     job = load_job(config, splits, processes, trains=False)
-    job.validation, job.start = references or job.validation, replies
+    if references and _same_tokens(references, job.validation):
+        job.validation = references
+    elif config.task.kind == "preference":
+        logger.warning(
+            "No run says where this model began, so it is its own reference, and only "
+            "chosen_likelier tells how good it is. For wins, set output_dir to its run's folder."
+        )
+    job.start = replies
     figures = job.evaluate() | job.side_figures()
     processes.leave()
     return figures
+
+
+def _same_tokens(first: Any, second: Any) -> bool:
+    return all(a.continuations == b.continuations for a, b in zip(first, second, strict=True))
 
 
 def _has_drift(config: RunConfig) -> bool:

@@ -12,6 +12,7 @@ from zo_precond.finetune.outputs.stored_settings import OPEN_VALUES, inherited_s
 from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.job import Job, load_data, load_job
 from zo_precond.finetune.training.machine.processes import Processes
+from zo_precond.finetune.training.misread import check_read_rightly
 from zo_precond.finetune.training.optimizers import (
     Optimizer,
     build_optimizer,
@@ -68,6 +69,8 @@ def set_up(
     job = load_job(config, splits, processes)
     if not earlier and job.loaded.has_saved_adapter:
         check_settings_apply(job.loaded.model, config.model)
+    if earlier:
+        processes.on_main(check_read_rightly, earlier, job, splits.train)
     examples = job.task.encode(splits.train, "training")
     by_row, config, task = probes_rows(job), job.config, job.config.task
     if config.optimizer.name != "mezo":

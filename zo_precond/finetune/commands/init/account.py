@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from zo_precond.finetune.commands.init.model_choice import Model
 from zo_precond.finetune.commands.init.roles import Roles
 from zo_precond.finetune.config import RunConfig
-from zo_precond.finetune.data.fields.labels import fold
 from zo_precond.settings.errors import shorten
 
 
@@ -28,7 +27,7 @@ def describe(
     learns = in_data(name for name in task.columns() if name not in inputs + task.reward_columns)
     learns += in_data(task.tag_columns)
     if task.kind == "preference":  # Its prompt may be within the replies.
-        reads = in_data(name for name in task.optional_columns() if name in present)
+        reads = in_data(optional)
     counts = [f"{shorten(label, 30)} ({count:,})" for label, count in list(labels.items())[:12]]
     lines = {
         "Task": roles.task.replace("_", " "),
@@ -41,12 +40,7 @@ def describe(
         else shorten(", ".join(task.labels), 300),
         "Model": model.name + f" ({model.reason}; --model names another)" * bool(model.reason),
     }
-    used = set(map(fold, reads + learns + in_data(choices)))
-    names = [shorten(column.name) for column in roles.passed_over]
-    doubts = list(roles.doubts)
-    if unread := [repr(name) for name in names if fold(name) not in used]:
-        doubts.append(f"The model will not read {', '.join(unread[:10])}: see --text-column.")
-    entries = [*lines.items(), *(("Check", doubt) for doubt in doubts)]
+    entries = [*lines.items(), *(("Check", doubt) for doubt in roles.doubts)]
     return "\n".join(
         textwrap.fill(
             text,

@@ -9,8 +9,8 @@ from typing import Any
 
 from zo_precond.finetune.config.template import cell_text
 from zo_precond.finetune.data.cells import nested
-from zo_precond.finetune.data.fields.conversations import holds_messages
-from zo_precond.finetune.data.fields.labels import canonical_label, fold
+from zo_precond.finetune.data.fields.labels import canonical_label, fold, name_words
+from zo_precond.finetune.data.fields.messages import holds_messages
 from zo_precond.settings.errors import UserError, suggest
 
 MAX_LABELS = 200
@@ -33,9 +33,7 @@ class Column:
 
     @cached_property
     def key(self) -> str:
-        """The name as small letters and digits, with `_` between its words."""
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name)
-        return "_".join(re.findall(r"[^\W_]+", fold(spaced)))
+        return name_words(self.name)
 
     @cached_property
     def texts(self) -> list[str]:

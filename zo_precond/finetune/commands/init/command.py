@@ -13,7 +13,6 @@ from pathlib import Path
 from zo_precond.finetune.commands.init.account import describe
 from zo_precond.finetune.commands.init.columns import Column, profile
 from zo_precond.finetune.commands.init.draft import Draft
-from zo_precond.finetune.commands.init.lengths import limits
 from zo_precond.finetune.commands.init.machine import Machine, inspect_machine
 from zo_precond.finetune.commands.init.model_choice import Model, choose_model, inspect_model
 from zo_precond.finetune.commands.init.options import Options
@@ -71,9 +70,7 @@ def init(
         writer.write(seen.rows, work)
         _make_fit(draft, roles, model, work, machine)
     apply_overrides(draft.values, deepcopy(changes), RunConfig.displaces)
-    config, splits = _check(draft, roles)
-    if config.task.kind == "completion":
-        _make_room(draft, config, splits, model)
+    config, splits = _check(draft, roles, model)
     account = describe(config, splits.train.column_names, roles, model, writer.labels)
 
     _anchor_paths(draft, path.absolute().parent)
@@ -137,17 +134,6 @@ def _make_fit(draft: Draft, roles: Roles, model: Model, work: Work, machine: Mac
         roles.doubts.append('Quantising needs: pip install "zo-precond[quantize]"')
 
 
-def _make_room(draft: Draft, config: RunConfig, splits: Splits, model: Model) -> None:
-    rows = (row for split in splits for row in each_row(split))
-    comments = {
-        "max_length": "Room for the longest row.",
-        "max_new_tokens": "Room for the longest reply.",
-    }
-    for key, value in limits(config.task, rows, model.tokenizer).items():
-        if not config.states(f"task.{key}"):
-            draft.set(f"task.{key}", value, comments[key])
-
-
 def _read_all(draft: Draft, column: Column) -> list[str]:
     whole: dict[str, object] = {"max_train_rows": None, "max_validation_rows": None, "columns": {}}
     whole |= {"incomplete_rows": "skip", "split_by": "position"}
@@ -156,30 +142,18 @@ def _read_all(draft: Draft, column: Column) -> list[str]:
     return [row[column.name] for rows in splits for row in each_row(rows)]
 
 
-def _check(draft: Draft, roles: Roles) -> tuple[RunConfig, Splits]:
-    """Read every row as `train` will.
+def _check(draft: Draft, roles: Roles, model: Model) -> tuple[RunConfig, Splits]:
+    """Read every row as `train` will."""
+    config = resolve(RunConfig, draft.values, [])
+    task, splits = load_task_splits(config.task, config.data, config.train.seed)
+    if remark := check_splits(task, splits.train, splits.validation):
+        roles.doubts.append(remark)
+    if task.is_chat:
+        # This imports transformers, which takes seconds.
+        from zo_precond.finetune.commands.init.templates import fit_template
 
-    Rows that lack a cell are skipped, if that is enough.
-    """
-
-    def read() -> tuple[RunConfig, Splits]:
-        config = resolve(RunConfig, draft.values, [])
-        task, splits = load_task_splits(config.task, config.data, config.train.seed)
-        if remark := check_splits(task, splits.train, splits.validation):
-            roles.doubts.append(remark)
-        return config.model_copy(update={"task": task}), splits
-
-    try:
-        return read()
-    except UserError:
-        if draft.get("data.incomplete_rows"):
-            raise
-        draft.set("data.incomplete_rows", "skip", "Leave out rows in which a needed cell is empty.")
-        roles.doubts.append(
-            "Rows with an empty cell are left out. If only a text is missing, "
-            "data.incomplete_rows=keep would train on them."
-        )
-        return read()
+        fit_template(draft, task, splits.train, model)
+    return config.model_copy(update={"task": task}), splits
 
 
 def _anchor_paths(draft: Draft, folder: Path) -> None:

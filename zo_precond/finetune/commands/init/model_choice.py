@@ -32,6 +32,11 @@ class Model:
     is_adapter: bool = False
     is_quantized: bool = False
 
+    @property
+    def lacks_tools(self) -> bool:
+        """Of the models that are chosen here."""
+        return self.name in _ENGLISH_CHATS
+
 
 _ENGLISH = Model("distilbert/distilbert-base-uncased", "a small encoder for English", "masked")
 _MULTILINGUAL = Model(

@@ -25,8 +25,11 @@ def find_pair(
     return given, wanted
 
 
-def holds_answers(column: Column) -> bool:
-    """Whether a cell lists the answers that are accepted, and is not itself JSON to be written."""
+def holds_answers(column: Column, passage: Column | None) -> bool:
+    """Whether a cell quotes its passage, or lists accepted answers and is no JSON to be written."""
+    if not column.is_nested:
+        pairs = zip(column.by_row, passage.by_row, strict=True) if passage else ()
+        return sum(a.casefold() in b.casefold() for a, b in pairs) > len(column.by_row) / 4
 
     def is_list(cell: object) -> bool:
         items = cell.get("text") if isinstance(cell, dict) else cell

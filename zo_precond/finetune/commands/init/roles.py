@@ -1,11 +1,13 @@
 """Work out the task, and the part that each column plays in it."""
 
 import re
+import shlex
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from zo_precond.finetune.commands.init.columns import MAX_LABELS, Column, called, find
-from zo_precond.finetune.commands.init.feedback import find_compared, find_rated
+from zo_precond.finetune.commands.init.feedback import ask_about_ratings, find_compared, find_rated
 from zo_precond.finetune.commands.init.leaks import gives_away, tells_apart
 from zo_precond.finetune.commands.init.options import Options
 from zo_precond.finetune.commands.init.pairs import find_pair, holds_answers
@@ -19,9 +21,9 @@ from zo_precond.finetune.commands.init.targets import (
     holds_tags,
     refuse_token_tags,
 )
-from zo_precond.finetune.config.task import CHAT_COLUMNS, TaskConfig
-from zo_precond.finetune.data.fields.conversations import read_conversation
+from zo_precond.finetune.config.task import CHAT_COLUMNS
 from zo_precond.finetune.data.fields.labels import canonical_label
+from zo_precond.finetune.data.fields.messages import read_messages
 from zo_precond.finetune.data.fields.row_error import RowError
 from zo_precond.settings.errors import UserError, shorten
 
@@ -30,15 +32,29 @@ READING_TASKS = ("classification", "regression", "multi_label")
 
 # What people call such columns, the surest name first.
 _LABELS = ("label", "labels", "class", "category", "target", "intent", "sentiment", "topic")
-_REPLIES = ("completion", "response", "reply", "output", "answer", "answers", "summary", "target")
+_REPLIES: tuple[str, ...] = (
+    "completion",
+    "response",
+    "reply",
+    "output",
+    "answer",
+    "answers",
+    "summary",
+    "target",
+)
+_REPLIES += ("sql",)
 _KEYS = ("label", "answer", "answer_key", "correct", "gold", "target", "idx", "index")
 _PROMPTS = ("prompt", "instruction", "question", "query", "input", "problem")
-_PASSAGES = ("context", "passage", "paragraph", "article", "document")
+_PASSAGES = ("context", "passage", "paragraph", "article", "document", "schema")
 _TEXTS = ("text", "sentence", "message", "body", "content", "review", "comment", "description")
 _BESIDE_TEXT = ("title", "subject", "premise", "hypothesis")
 _READ = (*_TEXTS, *_PROMPTS, *_PASSAGES, *_BESIDE_TEXT)
 _CHOICE_LISTS = ("choices", "options", "endings", "candidates")
 _CHOICE = re.compile(r"(choice|option|opt|ending|answer|sol|solution)_?([0-9]|[a-h])|[a-h]")
+
+_TURN = re.compile(r"<[^\s<>]+>(assistant|model)\b|<\Wassistant\W>|\[/INST\]", re.IGNORECASE)
+# A chat reads these by their names.
+_OF_CHATS = ("system", "tools", "functions", "history", "input", "chat_template_kwargs")
 
 
 @dataclass
@@ -53,8 +69,8 @@ class Roles:
     """Where each tag has a column of its own."""
     extras: list[Column] = field(default_factory=list)
     """What a reward function may read, or a preference's rejected replies or ratings."""
-    passed_over: list[Column] = field(default_factory=list)
-    """Columns of text that were not chosen, though they might have been."""
+    is_rated: bool = False
+    tools: Column | None = None
     doubts: list[str] = field(default_factory=list)
     """Each says what may be wrong, and which flag corrects it."""
 
@@ -77,7 +93,19 @@ def guess_roles(columns: Sequence[Column], options: Options) -> Roles:
     if options.label_column and task in ("reward", "language_modeling"):
         raise UserError(f"The task {task} has no use for --label-column. Remove it.")
     roles: Roles = getattr(guesser, task)()
-    roles.doubts, roles.passed_over = guesser.doubts, guesser.passed_over
+    roles.doubts, roles.tools = guesser.doubts, called(columns, ("tools", "functions"))
+    used = (*roles.texts, roles.target, *roles.extras)
+    if task in ("chat", "completion") and not options.task:
+        ask_about_ratings([column for column in columns if column not in used], task)
+    if task in ("chat", "completion", "preference", "question_answering"):
+        unsure = [column for column in guesser.passed_over if column.key != "system"]
+        if not options.text_columns and (unsure or len(roles.texts) > 2):
+            inputs = [column for column in columns if column in (*roles.texts, *unsure)]
+            flags = " ".join(f"--text-column {shlex.quote(column.name)}" for column in inputs)
+            raise UserError(f"Which columns should the model read? Add some or all of: {flags}")
+    elif guesser.passed_over:
+        unread = _listed(guesser.passed_over)
+        roles.doubts.append(f"The model will not read {unread}: see --text-column.")
     return roles
 
 
@@ -104,7 +132,7 @@ class _Guesser:
         refuse_token_tags(self.all)
         compared, rated = find_compared(self.free), find_rated(self.free)
         if not (self.target or self.options.label_words) and (compared or rated):
-            if not (compared or self._prompt(rated, is_needed=True)):
+            if not (compared or rated[0].is_messages or self._prompt(rated, is_needed=True)):
                 self.target = rated[1]  # With no prompts, the ratings are what can be learned.
                 self.free.remove(self.target)
                 return "classification"
@@ -115,6 +143,8 @@ class _Guesser:
             return "preference"
         if messages := self._messages():
             return "chat" if self._reply() or _has_replies(messages) else "reward"
+        if self._rendered():
+            return "chat"
         if not (self.texts or self.target) and self._standard_columns():
             return "chat" if self._standard_columns()[0].key == "instruction" else "completion"
         if self._choices() and self._key():
@@ -132,9 +162,9 @@ class _Guesser:
             is_written = not label.could_be_labels and (label.is_nested or label.is_prose)
             return "completion" if is_written and len(label.labels) > 1 else "classification"
         if reply:
-            has_passage = called(self.texts or self.free, _PASSAGES)
-            is_question = has_passage and called(self.texts or self.free, ["question"])
-            is_asked = holds_answers(reply) if reply.is_nested else is_question
+            passage = called(self.texts or self.free, _PASSAGES)
+            is_question = passage and called(self.texts or self.free, ["question"])
+            is_asked = holds_answers(reply, passage if is_question else None)
             return "question_answering" if is_asked else "completion"
         return self._task_by_cells()
 
@@ -185,17 +215,24 @@ class _Guesser:
 
     def preference(self) -> Roles:
         compared = find_compared(self.free)
-        replies = compared or find_rated([*filter(None, [self.target]), *self.free])
+        replies = (
+            compared
+            or find_rated(self.free, self.target)
+            or find_rated([*filter(None, [self.target]), *self.free])
+        )
         if not replies:
             raise UserError(
                 "Preferences need the columns chosen and rejected, or a completion with a label "
                 f"that is true or false. The data has {_listed(self.all)}."
             )
-        if len(self.texts) > 1:
-            raise UserError("Preferences have one column of prompts. Name it with --text-column.")
-        prompt = self._prompt(replies, is_needed=not compared)
-        self.passed_over = [c for c in self.free if c.is_prose and c not in (prompt, *replies)]
-        return Roles("preference", [*filter(None, [prompt])], replies[0], extras=replies[1:])
+        if len(self.texts) > 2:
+            raise UserError("A preference's prompt has one --text-column, or two.")
+        is_whole = not compared and replies[0].key in ("messages", "conversations")
+        prompt = None if is_whole else self._prompt(replies, is_needed=not compared)
+        rest = [c for c in self.free if c not in (prompt, *replies) and c.key not in _OF_CHATS]
+        self.passed_over = [column for column in rest if column.is_prose and prompt]
+        texts = self.texts or [*filter(None, [prompt])]
+        return Roles("preference", texts, replies[0], extras=replies[1:], is_rated=not compared)
 
     def _prompt(self, replies: Sequence[Column], *, is_needed: bool) -> Column | None:
         """Compared replies may hold their prompt, so beside them only a name makes one."""
@@ -271,6 +308,8 @@ class _Guesser:
     def completion(self) -> Roles:
         if not (self.texts or self.target) and (standard := self._standard_columns()):
             extra = [c for c in self.free if (standard[0].key, c.key) == ("instruction", "input")]
+            rest = [column for column in self.free if column not in (*standard, *extra)]
+            self.passed_over = [column for column in rest if column.is_called(_PASSAGES)]
             return Roles("completion", [standard[0], *extra], standard[1])
         named = self._reply() or called(self.free, _LABELS)
         if pair := self._pair():
@@ -290,6 +329,13 @@ class _Guesser:
         if messages := self._messages():
             is_whole = not self.target and messages.key != "prompt" and _has_replies(messages)
             return Roles("chat", [messages], None if is_whole else self._reply())
+        if rendered := self._rendered():
+            if not self.options.model:
+                raise UserError(
+                    f"{_listed([rendered])} is written in a chat template. Name its model with "
+                    "--model, or add --task language_modeling to learn it as plain text."
+                )
+            return Roles("chat", [rendered])
         roles = self.completion()
         return Roles("chat", roles.texts, roles.target)
 
@@ -324,8 +370,17 @@ class _Guesser:
         found = [column for column in self.texts or self.free if column.is_messages]
         return called(found, ("messages", "conversations", "prompt")) or next(iter(found), None)
 
+    def _rendered(self) -> Column | None:
+        """Whole conversations as a template wrote them, if there is no other reply to learn."""
+        found = (c for c in self.texts or self.free if all(map(_TURN.search, c.texts)))
+        return None if self._reply() or called(self.free, _LABELS) else next(found, None)
+
     def _reply(self) -> Column | None:
-        return self.target or called(self.free, _REPLIES)
+        is_asked = called([*self.texts, *self.free], ["question"])
+        query = [
+            c for c in self.free if c.key == "query" and is_asked and not called(self.free, _LABELS)
+        ]
+        return self.target or called(self.free, _REPLIES) or next(iter(query), None)
 
     def _choices(self) -> list[Column]:
         if self.choices:
@@ -398,15 +453,11 @@ class _Guesser:
 
 def _has_replies(messages: Column) -> bool:
     """Whether most conversations end with a reply, as those to learn from do."""
-    task = TaskConfig(kind="completion", messages_column="messages", chat_format="messages")
-
-    def has_reply(cell: object) -> bool:
-        try:
-            return bool(read_conversation(task, {"messages": cell}, labelled=True).replies)
-        except RowError:
-            return False
-
-    return sum(map(has_reply, messages.cells)) > len(messages.cells) / 4
+    replied = 0
+    for cell in messages.cells:
+        with suppress(RowError):
+            replied += any(m["role"] == "assistant" for m in (read_messages(cell) or [])[1:])
+    return replied > len(messages.cells) / 4
 
 
 def _listed(columns: Sequence[Column]) -> str:

@@ -1,12 +1,12 @@
 """The `task` and `train` sections, for columns whose roles are known."""
 
+import re
 from collections.abc import Callable, Sequence
 from statistics import fmean
 
 from zo_precond.finetune.commands.init.columns import Column
 from zo_precond.finetune.commands.init.draft import Draft
 from zo_precond.finetune.commands.init.labels import choice_labels, count_labels, label_words
-from zo_precond.finetune.commands.init.lengths import TEMPLATE_TOKENS, count_tokens
 from zo_precond.finetune.commands.init.model_choice import Model, continues
 from zo_precond.finetune.commands.init.options import Options
 from zo_precond.finetune.commands.init.roles import READING_TASKS, Roles
@@ -15,20 +15,25 @@ from zo_precond.finetune.config.task import CHAT_COLUMNS, Sampling
 from zo_precond.finetune.config.template import MASK
 from zo_precond.finetune.data.cells import nested
 from zo_precond.finetune.data.fields.labels import canonical_label
-from zo_precond.finetune.data.fields.preferences import RATINGS
 from zo_precond.settings.errors import UserError, shorten
 
 _PASSES_PER_ROW = 6  # About twenty epochs of a small file.
 _FEWEST_PASSES = 300
+# A default model's tokenizer has not been downloaded. These pieces are about as short as any's.
+_PIECE = re.compile(rb" ?[A-Z]?[a-z]{1,3}| ?[^\n]|\n")
+_TEMPLATE_TOKENS = 48
 
 
 def plan_work(roles: Roles, rows: int) -> Work:
     """What the run will put through the model."""
     is_classification = roles.task in READING_TASKS
     passes = max(round(rows * _PASSES_PER_ROW, -2), _FEWEST_PASSES)
-    columns = filter(None, (*roles.texts, roles.target))
+    columns = filter(None, (*roles.texts, roles.target, roles.tools))
     cells = zip(*(column.by_row for column in columns), strict=True)
-    tokens = [TEMPLATE_TOKENS + sum(map(count_tokens, row)) for row in cells]
+    tokens = [
+        _TEMPLATE_TOKENS + len(_PIECE.findall("".join(row).encode(errors="replace")))
+        for row in cells
+    ]
     batch_size = 16 if is_classification or roles.task == "reward" else 8
     if roles.task == "preference":
         tokens = [2 * count for count in tokens]  # A pair is two sequences.
@@ -124,15 +129,16 @@ class TaskWriter:
 
     def preference(self) -> None:
         draft, roles, (other,) = self.draft, self.roles, self.roles.extras
-        is_rated = other.labels <= RATINGS.keys()
+        is_rated = roles.is_rated
+        is_whole = is_rated and not roles.texts
         draft.set("task.kind", "preference")
         draft.set("task.feedback", "ratings" if is_rated else "pairs")
-        names = ("completion", "label") if is_rated else ("chosen", "rejected")
-        for name, column in zip(
-            (*names, "prompt"), (self._target, other, *roles.texts), strict=False
-        ):
-            if column.name != name:
-                self._rename(column, name)
+        names = ["messages" if is_whole else "completion", "label"]
+        names = [*(names if is_rated else ("chosen", "rejected")), "prompt", "input"]
+        for name, column in zip(names, (self._target, other, *roles.texts), strict=False):
+            self._rename(column, name)
+        if is_whole:
+            draft.set("task.chat_format", "messages", "The last reply is the one that was rated.")
         if any(column.is_messages for column in (self._target, *roles.texts)):
             self._require_chat_model()
         elif self.model.chats and not continues(roles):
@@ -178,12 +184,13 @@ class TaskWriter:
         comment = "The rows go through the model's chat template, and it learns the replies."
         if reply is None:
             draft.set("task.messages_column", prompt.name, comment)
+            if not prompt.is_messages:
+                draft.set("task.chat_format", "rendered", "They are in that template already.")
             return
         form = "alpaca" if self._is_alpaca else "prompt_completion"
         draft.set("task.chat_format", form, comment)
         for name, column in zip(CHAT_COLUMNS[form], (prompt, reply), strict=True):
-            if column.name != name:
-                self._rename(column, name)
+            self._rename(column, name)
 
     def language_modeling(self) -> None:
         draft = self.draft
@@ -202,8 +209,7 @@ class TaskWriter:
             draft.set("task.messages_column", first.name, "The conversations to reply to.")
         elif self.model.chats and len(self.roles.texts) == 1 and _are_whole(first.texts):
             draft.set("task.chat_format", "prompt_completion", "A prompt is a user's message.")
-            if first.name != "prompt":
-                self._rename(first, "prompt")
+            self._rename(first, "prompt")
         else:
             self._template(self._fields(), " The model continues it.")
         reward = self.options.reward
@@ -249,8 +255,9 @@ class TaskWriter:
         return f"{{{name}}}"
 
     def _rename(self, column: Column, name: str) -> None:
-        renamed = (self.draft.get("data.columns") or {}) | {name: column.name}
-        self.draft.set("data.columns", renamed, "The task's name for a column, then the data's.")
+        if column.name != name:
+            names = (self.draft.get("data.columns") or {}) | {name: column.name}
+            self.draft.set("data.columns", names, "The task's name for a column, then the data's.")
 
 
 def _literal(name: str) -> str:

@@ -34,3 +34,8 @@ def _canonical(text: str) -> str:
     text = fold(text)
     is_whole = _SAVED_NUMBER.fullmatch(text) and Decimal(text) == Decimal(text).to_integral()
     return f"{Decimal(text).to_integral() or Decimal(0):f}" if is_whole else text
+
+
+def name_words(name: str) -> str:
+    """A column's name as small letters and digits, with `_` between its words."""
+    return "_".join(re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))

@@ -13,6 +13,10 @@ class RowError(Exception):
         return UserError(f"{row_place(rows, name, number)}: {self}")
 
 
+class IncompleteRowError(RowError):
+    """`data.incomplete_rows` decides what becomes of such a row."""
+
+
 def row_place(rows: Any, name: str, number: int) -> str:
     """Row `number` of `rows`, by its file and line if it was read from one."""
     origins = getattr(rows, "origins", None)

@@ -11,7 +11,6 @@ from zo_precond.finetune.config.reward import RewardFunction
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.template import Template, cell_text
 from zo_precond.finetune.data.cells import as_text, nested
-from zo_precond.finetune.data.fields.conversations import read_conversation
 from zo_precond.finetune.data.fields.labels import canonical_label, label_number
 from zo_precond.finetune.data.fields.row_error import RowError
 from zo_precond.finetune.data.reader import RECORD
@@ -144,7 +143,7 @@ def check_splits(config: TaskConfig, train: Any, validation: Any) -> str | None:
 def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> set[str]:
     """Refuse whatever can be refused before a model loads. Returns the classes that occur."""
     found: set[str] = set()
-    if config.kind in ("language_modeling", "regression", "multi_label", "preference"):
+    if not (config.has_labels or config.kind == "question_answering"):
         return found
     labels = None
     if config.kind in ("classification", "classification_head"):
@@ -155,10 +154,8 @@ def check_rows(config: TaskConfig, rows: Any, name: str = "training") -> set[str
                 found.add(labels.check(row[config.label_column]))
             elif config.kind == "multiple_choice":
                 Labels.of(config, len(read_choices(config, row))).index(row[config.label_column])
-            elif config.kind == "question_answering":
+            else:
                 read_answers(config, row)
-            elif config.is_chat:
-                read_conversation(config, row, labelled=config.kind != "reward")
         except RowError as error:
             raise error.located(rows, name, number) from None
     return found

@@ -129,7 +129,7 @@ def _body(file: TextFile, header: Header, request: Request) -> Iterator[tuple[in
     # A space after each delimiter is a habit that the header shows, and no part of a cell.
     names = "".join(islice(_lines(file), header.first_line - 1, header.last_line))
     is_spaced = names.count(f"{header.delimiter} ") >= len(header.cells) - 1 > 0
-    keeps_spaces = request.keeps_records and not is_spaced
+    keeps_spaces = (request.keeps_records or request.joined) and not is_spaced
     quoting = request.options.quoting
     if quoting is None:
         quoting = header.delimiter != "\t" or not _quotes_are_text(file, header)

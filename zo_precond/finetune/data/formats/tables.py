@@ -27,6 +27,8 @@ def table_rows(
             None if i is None else cells[i].strip(PADDING) if i < width else ""
             for i in layout.positions
         ]
+        for at, i in layout.joined:
+            values[at] = values[at] and cells[i]
         if not any(values) and not "".join(cells).strip(PADDING):
             request.skip("blank row(s)", place)
         elif layout.is_header(cells, values, request):
@@ -56,6 +58,11 @@ class _Layout:
     def __init__(self, header: Sequence[str], place: int, request: Request) -> None:
         self.names = [name.strip(PADDING) for name in header]
         self.positions = request.find_columns(self.names, place)
+        self.joined = [
+            (at, i)
+            for at, i in enumerate(self.positions)
+            if i is not None and request.columns[at] in request.joined
+        ]
         self.named = max(i for i, name in enumerate(self.names, 1) if name)
         self.keys = _distinct(self.names)
         self._folded = Counter(map(fold, filter(None, self.names)))

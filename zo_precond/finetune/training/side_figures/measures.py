@@ -45,7 +45,7 @@ def _general_chat(task: Task) -> Measure | None:
     try:
         chat = Chat(TaskConfig.model_validate(settings | {"date": date}), task.loaded)
         rows = map(json.loads, _GENERAL_CHAT.read_text("utf-8").splitlines())
-        examples = Examples.of([chat.example_of(row["messages"], labelled=True) for row in rows])
+        examples = Examples.of([chat.example_of(row, labelled=True) for row in rows])
     except RowError:  # The template is for something else than a user and an assistant.
         return None
     finally:

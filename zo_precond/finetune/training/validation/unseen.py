@@ -12,7 +12,7 @@ from zo_precond.finetune.config import RunConfig, load_config
 from zo_precond.finetune.config.data import DataConfig
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data import Splits
-from zo_precond.finetune.data.fields.chat_formats import load_task_splits
+from zo_precond.finetune.data.fields.chat_formats import load_task_splits, prompt_hashes
 from zo_precond.finetune.data.fields.row_error import row_place
 from zo_precond.finetune.data.fields.rows import without_rows
 from zo_precond.finetune.data.sampling import hash_rows
@@ -26,8 +26,11 @@ from zo_precond.settings.errors import UserError
 logger = logging.getLogger(__name__)
 
 
-def content_hashes(task: TaskConfig, rows: Any) -> np.ndarray:
-    return hash_rows(cells_of(rows.with_format("arrow").iter(1000), task.content_columns()))
+def content_hashes(task: TaskConfig, rows: Any, *, by_prompt: bool = True) -> np.ndarray:
+    """[ways, rows]: two rows that agree in any way belong on one side of a split."""
+    cells = hash_rows(cells_of(rows.with_format("arrow").iter(1000), task.content_columns()))
+    by_prompt &= task.kind == "preference"
+    return np.stack([cells, prompt_hashes(task, rows)] if by_prompt else [cells])
 
 
 def with_split_of_run(config: RunConfig) -> RunConfig:
@@ -37,17 +40,19 @@ def with_split_of_run(config: RunConfig) -> RunConfig:
     return config.model_copy(update={"data": _split_as(run, config.data)})
 
 
-def start_of_run(config: RunConfig) -> RunConfig | None:
-    """If the model is that of a run, `config` with the model that the run began with."""
-    if (run := _run_of_model(config)) is None or not run.config.is_file():
+def start_of_run(config: RunConfig, *, or_folder: bool = False) -> RunConfig | None:
+    """`config` with the model that began its model's run, `or_folder` the run in `output_dir`."""
+    run = _run_of_model(config) or (RunFolder(config.output_dir) if or_folder else None)
+    if run is None or not run.config.is_file():
         return None
     return config.starting_as(load_config(run.config))
 
 
 def without_seen_rows(config: RunConfig, splits: Splits) -> Splits:
     """`splits` with no validation row that is a training row, now or of the run of its model."""
-    hashes, trained = (content_hashes(config.task, r) for r in (splits.validation, splits.train))
-    seen, leaves_out = np.isin(hashes, trained), config.data.split_by == "content"
+    by_prompt, leaves_out = config.data.split_by == "prompt", config.data.split_by != "position"
+    trained, hashes = (content_hashes(config.task, rows, by_prompt=by_prompt) for rows in splits)
+    seen: Any = np.isin(hashes, trained).any(0)
     is_intended = seen.all() or config.data.validation or config.data.validation_split
     run = _run_of_model(config)
     if run and _is_own(config, run):
@@ -55,9 +60,9 @@ def without_seen_rows(config: RunConfig, splits: Splits) -> Splits:
         # Its own validation rows must give the figures that it reported.
         leaves_out |= digests != stored
         if digests["train"] != stored["train"]:
-            seen |= np.isin(hashes, _trained_rows(run, config))
+            seen |= np.isin(hashes, _trained_rows(run, config)).any(0)
     elif run and leaves_out:
-        seen |= np.isin(hashes, _trained_rows(run, config))
+        seen |= np.isin(hashes, _trained_rows(run, config)).any(0)
     if not seen.any():
         return splits
 
@@ -98,7 +103,7 @@ def _trained_rows(run: RunFolder, config: RunConfig) -> np.ndarray:
     with suppress(UserError):
         was = load_config(run.config)
         # Naming a run's model must not run its reward's code.
-        task = was.task.model_copy(update={"reward": config.task.reward})
+        task = was.task.model_copy(update={"reward": config.task.reward, "figures": None})
         task, splits = load_task_splits(task, _split_as(run, was.data), was.train.seed)
         if identity.hash_split(splits.train) == identity.read_identity(run)["rows"]["train"]:
             return content_hashes(task, splits.train)
