@@ -1,11 +1,14 @@
 """What is refused before a model loads."""
 
+from functools import partial
+
 import pytest
 from datasets import Dataset
 from plain_scoring import SENTIMENT
 
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.fields.rows import check_rows, read_answers
+from zo_precond.finetune.data.fields.screening import _screened
 from zo_precond.settings.errors import UserError
 
 CHOICES = {"kind": "multiple_choice", "template": "{q}", "choices": ["{a}", "{b}"]}
@@ -63,8 +66,10 @@ def test_columns(settings, inputs, others):
     ],
 )
 def test_rows_that_the_task_cannot_use(settings, row, message):
+    task, rows = TaskConfig(**settings), Dataset.from_list([row])
+    check = partial(_screened, policy="error") if task.is_chat else check_rows
     with pytest.raises(UserError, match=f"Row 1 of the validation data: .*{message}"):
-        check_rows(TaskConfig(**settings), Dataset.from_list([row]), "validation")
+        check(task, rows, "validation")
 
 
 @pytest.mark.parametrize(

@@ -50,8 +50,11 @@ class Preference(WritingTask):
             terms["chosen_likelier"] = _wins(scores[:, 0] - scores[:, 1])
         return {name: (term.sum().item(), len(term)) for name, term in terms.items()}
 
+    def answer(self, example: Example) -> list[int]:
+        return next(iter(example.continuations), [])
+
     def wanted(self, example: Example) -> str | None:
-        text = self._continuing(example.continuations[0], skip_special_tokens=True)
+        text = self._continuing(self.answer(example), skip_special_tokens=True)
         return text.strip() if example.label else None
 
     @abstractmethod
