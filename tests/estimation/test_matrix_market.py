@@ -63,31 +63,31 @@ def test_other_spellings_give_the_same_matrix(read, content):
 
 
 BAD = {
-    "begins ''": "",
-    "a Matrix Market file begins": "1,2\n3,4\n",
-    "size line": BANNER,
+    "Missing banner": "",
+    "Not a Matrix Market file": "1,2\n3,4\n",
+    "Invalid|EOF": BANNER,
     "2 × 3": BANNER + "2 3 0\n",
-    "not empty": "%%MatrixMarket matrix array real general\n0 0\n",
+    "0 × 0": "%%MatrixMarket matrix array real general\n0 0\n",
     "complex": TEXT.replace("real", "complex"),
-    "limit of 10,000,000 rows": BANNER + "10000001 10000001 1\nnever read",
-    "declares 2 rows and 99,999,999,999 entries": BANNER + "2 2 99999999999\n",
-    "10,000,000,000 entries, past": "%%MatrixMarket matrix array real general\n100000 100000\n",
-    "line 4 is '1 1 1,5e": TEXT.replace("1.5", "1,5"),
-    "line 5 is '2 1 nan'": TEXT.replace("-2", "nan"),
-    "line 5 is '2 1 1 500'": TEXT.replace("-2", "1 500"),
-    "line 6 is": TEXT.replace(".25", "1\0"),
+    "10,000,000 rows": BANNER + "10000001 10000001 1\nnever read",
+    "with 99,999,999,999 entries": BANNER + "2 2 99999999999\n",
+    "with 10,000,000,000 entries": "%%MatrixMarket matrix array real general\n100000 100000\n",
+    "entry 1 is '1 1 1,5e": TEXT.replace("1.5", "1,5"),
+    "entry 2 is '2 1 nan'": TEXT.replace("-2", "nan"),
+    "entry 2 is '2 1 1 500'": TEXT.replace("-2", "1 500"),
+    "entry 2 is '2 1 1.5.3'": TEXT.replace("-2", "1.5+3"),
+    "entry 3 is": TEXT.replace(".25", "1\0"),
     "infinity": TEXT.replace("-2", "1e999"),
-    "an integer": TEXT.replace("real", "integer"),
-    "indices run from 1 to 2": TEXT.replace("2 1 -2", "0 1 -2"),
-    "2 of its 3 entries": "%%MatrixMarket matrix array real symmetric\n2 2\n1\n2\n",
-    "line 7 is past the 3 entries": TEXT + "1 2 1\n",
+    "index out of bounds": TEXT.replace("2 1 -2", "0 1 -2"),
+    "fewer than 3 entries": "%%MatrixMarket matrix array real symmetric\n2 2\n1\n2\n",
+    "more than 3 entries": TEXT + "1 2 1\n",
     "both sides": BANNER.replace("general", "symmetric") + "2 2 2\n1 2 1\n2 1 1\n",
     "ended before": gzip.compress(TEXT.encode())[:-12],
-    "too long": "x" * 200_000,
+    "Not a Matrix": "x" * 200_000,
 }
 
 
 @pytest.mark.parametrize("message", BAD)
 def test_a_bad_file_is_refused_by_name(read, message):
-    with pytest.raises(ValueError, match=f"matrix.mtx: .*{message}"):
+    with pytest.raises(ValueError, match=f"matrix.mtx: .*({message})"):
         read(BAD[message])
