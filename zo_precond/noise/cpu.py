@@ -12,10 +12,9 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.extending import intrinsic
 
-from . import cpu_instructions as instructions
-from .lanes import BLOCK
-from .stream import Noise, accumulator_dtype
+from .stream import HIGH_MULTIPLIER, MIX_FIRST, MIX_SECOND, Noise, accumulator_dtype, gaussian_table
 
 _FLOAT32, _BFLOAT16, _FLOAT16, _FLOAT64 = range(4)
 _CODES = {
@@ -24,8 +23,11 @@ _CODES = {
     torch.float16: _FLOAT16,
     torch.float64: _FLOAT64,
 }
-# The signs of this many weights are hashed at once.
-_TILE = 32 * instructions.WORDS_AT_ONCE
+# So many weights go through each simple loop in turn, which Numba vectorises, and stay in cache.
+_TILE = 4096
+_GAUSSIANS = gaussian_table(torch.device("cpu")).numpy()
+_BITS = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").view(np.int8)
+_SIGNS_OF_BYTE = (1 - 2 * _BITS).view(np.uint64)
 _ALL_ROWS = np.empty(0, np.int64)
 _SMALLEST_THREADED = 1 << 16
 # Numba's fallback thread pool aborts the process when two threads enter it at once.
@@ -42,27 +44,104 @@ def _compiled(**options: bool) -> Callable[[Any], Any]:
     return compile_function
 
 
-@numba.njit(inline="always")
-def _add_source(total: Any, address: int, code: int, keep: Any) -> Any:
-    if code == _FLOAT32:
-        return instructions.add_float32(total, address, keep)
-    if code == _BFLOAT16:
-        return instructions.add_bfloat16(total, address, keep)
-    if code == _FLOAT16:
-        return instructions.add_float16(total, address, keep)
-    return instructions.add_float64(total, address, keep)
+@intrinsic
+def _pointer(_: Any, address: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return numba.types.voidptr(address), build
 
 
-@numba.njit(inline="always")
-def _store(total: Any, address: int, code: int, key: Any, position: int) -> None:
+@numba.njit
+def _mix(word: Any) -> Any:
+    word = np.uint32((word ^ (word >> 16)) * MIX_FIRST)
+    word = np.uint32((word ^ (word >> 13)) * MIX_SECOND)
+    return np.uint32(word ^ (word >> 16))
+
+
+@numba.njit
+def _hash(words: Any, count: int, key: Any, first: int) -> None:
+    """The words of `count` counters from `first` on, which lie in one tile."""
+    high = np.uint32((np.int64(key) >> 32) + (first >> 32) * HIGH_MULTIPLIER)
+    for i in range(count):
+        words[i] = _mix(np.uint32(_mix(np.uint32(first + i) ^ np.uint32(key)) + high))
+
+
+@numba.njit
+def _halves(words: Any, key: Any, position: int, length: int) -> Any:
+    _hash(words, length // 2 + 1, key, position >> 1)
+    return words.view(np.uint16)[position & 1 :]
+
+
+@numba.njit
+def _signs(words: Any, spread: Any, key: Any, position: int, length: int) -> Any:
+    """±1 for each weight, eight at a time from a table."""
+    count = ((position & 31) + length + 31) // 32
+    _hash(words, count, key, position >> 5)
+    octets = words.view(np.uint8)
+    for i in range(4 * count):
+        spread[i] = _SIGNS_OF_BYTE[octets[i]]
+    return spread.view(np.int8)[position & 31 :]
+
+
+@numba.njit
+def _add_source(total: Any, address: int, code: int, keep: Any) -> None:
+    pointer, length = _pointer(address), len(total)
+    singles = numba.carray(pointer, length, np.float32)
+    doubles = numba.carray(pointer, length, np.float64)
+    halves = numba.carray(pointer, length, np.uint16)
     if code == _FLOAT32:
-        instructions.store_float32(total, address)
+        for i in range(length):
+            total[i] += singles[i] * keep
     elif code == _BFLOAT16:
-        instructions.store_bfloat16(total, address, key, position)
+        for i in range(length):
+            total[i] += np.uint32(halves[i] << 16).view(np.float32) * keep
     elif code == _FLOAT16:
-        instructions.store_float16(total, address, key, position)
+        for i in range(length):
+            total[i] += _from_float16(halves[i]) * keep
     else:
-        instructions.store_float64(total, address)
+        for i in range(length):
+            total[i] += doubles[i] * keep
+
+
+@numba.njit
+def _store(total: Any, address: int, code: int, random: Any) -> None:
+    pointer, length = _pointer(address), len(total)
+    singles = numba.carray(pointer, length, np.float32)
+    doubles = numba.carray(pointer, length, np.float64)
+    halves = numba.carray(pointer, length, np.uint16)
+    if code == _FLOAT32:
+        for i in range(length):
+            singles[i] = total[i]
+    elif code == _BFLOAT16:
+        for i in range(length):
+            rounded = np.uint32(np.float32(total[i]).view(np.uint32) + random[i]) >> 16
+            halves[i] = 0x7FFF if np.isnan(total[i]) else rounded
+    elif code == _FLOAT16:
+        for i in range(length):
+            halves[i] = _to_float16(np.float32(total[i]), random[i])
+    else:
+        for i in range(length):
+            doubles[i] = total[i]
+
+
+@numba.njit
+def _from_float16(bits: Any) -> Any:
+    size = bits & 0x7FFF
+    normal = np.uint32((size << 13) + (112 << 23 if size < 0x7C00 else 224 << 23)).view(np.float32)
+    magnitude = np.float32(np.int32(size)) * np.float32(2.0**-24) if size < 0x400 else normal
+    return -magnitude if bits & 0x8000 else magnitude
+
+
+@numba.njit
+def _to_float16(value: Any, random: Any) -> Any:
+    """As `reference._round`."""
+    subnormal = abs(value) < np.float32(2.0**-14)
+    lifted = np.float32(abs(value) + np.float32(2.0**-14) if subnormal else abs(value))
+    cut = np.uint32(np.float32(lifted).view(np.uint32) + (random >> 3)) >> 13
+    rounded = min(np.uint32(cut - (113 << 10 if subnormal else 112 << 10)), np.uint32(0x7C00))
+    sign = (np.float32(value).view(np.uint32) >> 16) & 0x8000
+    return np.uint16(0x7FFF) if np.isnan(value) else np.uint16(rounded | sign)
 
 
 @_compiled()
@@ -72,48 +151,33 @@ def _combine_share(
     """One thread's share. `keys` ends with the rounding key, and `numbers` with `keep`."""
     source, source_code, source_bytes, out, out_code, out_bytes = layout[:6]
     count, width, pitch, offset, gaussian = layout[6:]
-    directions, rounding_key, keep = len(keys) - 1, keys[-1], numbers[-1]
-    signs = np.zeros((directions + 1, _TILE // BLOCK), np.uint64)
-    # A block that is only partly ours goes through here, so that its neighbours are not touched.
-    stage = np.zeros(8 * BLOCK, np.uint8)
-    staged, signs_address = np.int64(stage.ctypes.data), np.int64(signs.ctypes.data)
-
+    totals, words = np.empty(_TILE, numbers.dtype), np.empty(_TILE // 2 + 1, np.uint32)
+    spread = np.empty(_TILE // 8, np.uint64)
+    # Rows with no gap between them are one long row.
+    if width == pitch and not len(rows):
+        count, width = 1, count * width
     done, end = count * width * share // shares, count * width * (share + 1) // shares
-    row, column = divmod(done, width)
     while done < end:
+        row, column = divmod(done, width)
         start = (rows[row] if len(rows) else row) * pitch + column
-        position, left = offset + start, min(width - column, end - done)
-        reading, writing = source + start * source_bytes, out + done * out_bytes
-        done, row, column, hashed = done + left, row + 1, 0, -1
-        while left:
-            lead = position & (BLOCK - 1)
-            first, length = position - lead, min(left, BLOCK - lead)
-            total = instructions.zeros_like(keep)
+        position = offset + start
+        length = min(width - column, end - done, _TILE - position % _TILE)
+        total = totals[:length]
+        total[:] = 0
+        for k in range(len(keys) - 1):
+            coefficient = numbers[k]
             if gaussian:
-                for k in range(directions):
-                    total = instructions.add_gaussians(total, keys[k], first, numbers[k])
+                halves = _halves(words, keys[k], position, length)
+                for i in range(length):
+                    total[i] += _GAUSSIANS[halves[i]] * coefficient
             else:
-                if hashed != first & -_TILE:
-                    hashed = first & -_TILE
-                    for k in range(directions):
-                        instructions.store_words(
-                            signs_address + k * signs.strides[0], keys[k], hashed >> 5
-                        )
-                word = np.uint64(first - hashed) // np.uint64(BLOCK)
-                for k in range(directions):
-                    total = instructions.add_signs(total, signs[k, word], numbers[k])
-            whole = length == BLOCK
-            if not whole:
-                instructions.copy_bytes(
-                    staged + lead * source_bytes, reading, length * source_bytes
-                )
-            total = _add_source(total, reading if whole else staged, source_code, keep)
-            _store(total, writing if whole else staged, out_code, rounding_key, first)
-            if not whole:
-                instructions.copy_bytes(writing, staged + lead * out_bytes, length * out_bytes)
-            position, left = position + length, left - length
-            reading, writing = reading + length * source_bytes, writing + length * out_bytes
-    stage[0] = 0  # Numba frees an array after its last use by name.
+                signs = _signs(words, spread, keys[k], position, length)
+                for i in range(length):
+                    total[i] += np.float32(signs[i]) * coefficient
+        _add_source(total, source + start * source_bytes, source_code, numbers[-1])
+        random = _halves(words, keys[-1], position, length * (out_bytes == 2))
+        _store(total, out + done * out_bytes, out_code, random)
+        done += length
 
 
 @_compiled(parallel=True)
