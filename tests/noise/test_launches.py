@@ -6,9 +6,8 @@ import transformers
 from zo_precond.optim.engine import weights as engine
 from zo_precond.optim.weights import products
 from zo_precond.optim.weights.addresses import AddressMap
-from zo_precond.optim.weights.directions import Direction
 from zo_precond.optim.weights.interception import Interception
-from zo_precond.optim.weights.probe import Probe
+from zo_precond.optim.weights.probe import Direction, Probe
 
 QWEN_7B = {
     "vocab_size": 152064,

@@ -12,7 +12,7 @@ from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.step import ZerothOrderOptimizer
 from zo_precond.optim.engine.update import Purpose, Update
 from zo_precond.optim.engine.weights import Weight
-from zo_precond.optim.weights.directions import Direction
+from zo_precond.optim.weights.probe import Direction
 from zo_precond.optim.weights.probing import WeightProbing
 from zo_precond.optim.weights.resolution import visible
 

@@ -1,13 +1,31 @@
 """Where a forward pass looks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from zo_precond.noise import Noise
+from zo_precond.noise import Distribution, Noise
 from zo_precond.optim.engine.weights import Weight, add_noise, add_shift
-from zo_precond.optim.weights.directions import Direction
+
+Sizes = Mapping[int, float | Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """The vector sizes·z(key), by parameter. It is zero on those left out.
+
+    A size may be a flat tensor with one number an element. With no key, those tensors are
+    the vector itself.
+    """
+
+    key: int | None
+    sizes: Sizes
+    distribution: Distribution = "sign"
+
+
+NOWHERE = Direction(None, {})
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zo_precond.estimation.finite_difference import second_difference
 from zo_precond.noise import Distribution, warn_if_slow
 from zo_precond.optim.engine.closures import not_a_loss, refusing_backward
 from zo_precond.optim.engine.errors import OtherProbing
@@ -22,9 +23,8 @@ from zo_precond.optim.engine.update import Purpose, Scale, StepSettings, Update
 from zo_precond.optim.engine.weights import Weight, magnitudes
 from zo_precond.optim.rows.probing.interface import Listener, listening
 from zo_precond.optim.weights.addresses import AddressMap
-from zo_precond.optim.weights.directions import NOWHERE, Direction, Probing
 from zo_precond.optim.weights.interception import Interception, ReadWatcher
-from zo_precond.optim.weights.probe import Probe
+from zo_precond.optim.weights.probe import NOWHERE, Direction, Probe
 from zo_precond.optim.weights.products import Products
 from zo_precond.optim.weights.resolution import smallest_probes
 
@@ -46,13 +46,13 @@ class WeightMemory:
     never_used: list[int] | None = None
 
 
-class WeightProbing(Probing):
+class WeightProbing:
     """One loss a pass. `floors` and `ceilings` bound the size of each tensor's probes."""
 
     def __init__(self, passes: Passes, settings: StepSettings, state: State) -> None:
-        super().__init__(passes, settings)
+        self.passes, self.settings = passes, settings
+        self._numbers: dict[tuple[Direction, float], int] = {}
         self.weights = weights = passes.weights
-        self.dim = sum(weight.size for weight in weights)
         self._state = state
         self._memory = memory = WeightMemory(**state.recall("weights"))
         if not memory.magnitudes or settings.step % _STEPS_BETWEEN_MAGNITUDES == 0:
@@ -86,14 +86,39 @@ class WeightProbing(Probing):
         """The parameters that no process had read when losses were last waited for."""
         return self.passes.exchange.unused
 
+    def at(self, direction: Direction = NOWHERE, distance: float = 0.0) -> int:
+        """Start the pass at distance·direction, unless it has been made, and give its number."""
+        point = (direction, distance)
+        if point not in self._numbers:
+            self._numbers[point] = self.passes.submit(self._evaluate(direction, distance))
+        return self._numbers[point]
+
     def losses(self, numbers: Sequence[int]) -> Losses:
+        """Wait for these passes."""
         # The step's first pass moves the buffers, so where they move every process makes it.
         probe, self._first_of_another = self._first_of_another, None
         if probe and (not self.passes.has_run or self.passes.observer.buffers.changed()):
             self._run(probe, is_first=True)
-        return super().losses(numbers)
+        return self.passes.losses(numbers)
+
+    def second_differences(self, directions: Sequence[Direction], distance: float = 1.0) -> Losses:
+        """Proposition 1's oracle: uᵀHu for each u = distance·direction, and for each row."""
+        sides = [self.at(u, side) for u in directions for side in (distance, -distance)]
+        losses = self.losses([self.at(), *sides])
+        return second_difference(losses[1::2], losses[2::2], losses[0])
+
+    def differences(self, losses: Losses, behind: Losses) -> Losses:
+        """α·slope for each probe, from the unperturbed losses and then theirs.
+
+        All are raised by about α²·tr(ΣH)/2, which their mean takes out, or a probe `behind`.
+        """
+        ahead, count = losses[1:], len(losses) - 1
+        if count == 1:
+            return (ahead - behind) / 2
+        return (ahead - ahead.mean(axis=0)) * count / (count - 1)
 
     def alpha_range(self, scales: Sequence[Scale]) -> tuple[float, float]:
+        """The least α that the number formats resolve, and the most that the model bears."""
         largest = [max(scale) if isinstance(scale, tuple) else scale for scale in scales]
         limits = [
             (f / s, c / s) for f, c, s in zip(self.floors, self.ceilings, largest, strict=True) if s
@@ -104,6 +129,7 @@ class WeightProbing(Probing):
     def update(
         self, coefficients: Losses, scales: Sequence[Scale], distribution: Distribution = "sign"
     ) -> Update:
+        """The move by −lr·Σ coefficients[k]·scales·z_k, along the step's directions z_k."""
         warn_if_slow(self.weights[0].values.device)
         with np.errstate(over="ignore"):
             rounded = coefficients.ravel().astype(np.float32).tolist()

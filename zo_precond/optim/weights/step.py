@@ -11,9 +11,9 @@ from zo_precond.optim.engine.passes import Passes
 from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Change, Purpose, StepSettings
 from zo_precond.optim.engine.weights import Weight
-from zo_precond.optim.weights.directions import Direction
 from zo_precond.optim.weights.method import recall_method
 from zo_precond.optim.weights.preconditioners.base import Context, Preconditioner
+from zo_precond.optim.weights.probe import Direction
 from zo_precond.optim.weights.probing import WeightProbing
 
 DIRECTIONS = 8

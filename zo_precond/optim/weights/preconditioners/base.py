@@ -9,7 +9,7 @@ from zo_precond.optim.engine.update import Purpose, Scale
 from zo_precond.optim.engine.weights import Weight
 from zo_precond.optim.weights.control.loss_statistics import LossStatistics
 from zo_precond.optim.weights.control.probe_size import ProbeSize
-from zo_precond.optim.weights.directions import Sizes
+from zo_precond.optim.weights.probe import Sizes
 from zo_precond.optim.weights.resolution import visible
 
 

@@ -13,8 +13,8 @@ from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Scale
 from zo_precond.optim.engine.weights import Weight
 from zo_precond.optim.weights.control.loss_statistics import LossStatistics
-from zo_precond.optim.weights.directions import Direction
 from zo_precond.optim.weights.preconditioners.base import Budget, Context, Preconditioner
+from zo_precond.optim.weights.probe import Direction
 
 LARGEST_AUTOMATIC = 128
 LARGEST_ADVISED = 2000

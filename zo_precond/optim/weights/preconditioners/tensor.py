@@ -11,9 +11,9 @@ from zo_precond.estimation.traces import estimate_traces
 from zo_precond.optim.engine.state import State
 from zo_precond.optim.engine.update import Scale
 from zo_precond.optim.weights.control.loss_statistics import LossStatistics
-from zo_precond.optim.weights.directions import Direction, Sizes
 from zo_precond.optim.weights.preconditioners.base import Context, Preconditioner
 from zo_precond.optim.weights.preconditioners.roles import MOST_BLOCKS, group_by_role, priorities
+from zo_precond.optim.weights.probe import Direction, Sizes
 from zo_precond.optim.weights.resolution import spare_the_stiff, visible
 
 
