@@ -176,7 +176,7 @@ def multiplying_aliases():
         ),
         pytest.param("a: &a x\nb: [" + "*a, " * 101 + "]", "more aliases", id="aliases"),
         pytest.param(multiplying_aliases(), "20,000", id="expansion"),
-        pytest.param("a: &a [*a]", "no finished anchor", id="cycle"),
+        pytest.param("a: &a [*a]", "20 levels", id="cycle"),
     ],
 )
 def test_limits(load, content, message):

@@ -55,10 +55,7 @@ def child(annotation: Any, key: Any, root: Any, where: str) -> tuple[Any, Any]:
     """The proper spelling of a key in a section or dict, and the type of its value."""
     fields = schema.fields_of(annotation)
     if not fields:
-        key_type = schema.key_type(annotation)
-        keep_text = isinstance(key, Bare) and key in NULLS
-        key = str(key) if keep_text else conform(key, key_type, root)
-        return key, schema.item_type(annotation, dict)
+        return unicodedata.normalize("NFC", str(key)), schema.item_type(annotation, dict)
     for name, field in fields.items():
         if key in schema.spellings(name, field):
             return name, field.annotation
@@ -75,19 +72,15 @@ def _hint(key: Any, fields: dict[str, Any], root: Any, where: str) -> str:
         return "It has a no-break space, as text from a web page does. Retype the line."
     if ":" in word or "=" in word:
         return "Write 'key: value', with a space after the colon."
-    everywhere = {
-        (dotted.removesuffix(dotted.rpartition(".")[2]) + spelling): spelling
+    word = {"learning_rate": "lr", "max_steps": "steps"}.get(word, word).casefold()
+    exact = [
+        dotted
         for dotted, field in schema.dotted_fields(root)
-        for spelling in schema.spellings(dotted.rpartition(".")[2], field)
-    }
-    word = {"learning_rate": "lr", "max_steps": "steps"}.get(word, word)
-    here = [dotted for dotted, name in everywhere.items() if dotted == where + name]
-    exact = [dotted for dotted, name in everywhere.items() if name.casefold() == word.casefold()]
-    if exact:
-        exact = [dotted for dotted in exact if dotted in here] or exact
-        return f"Did you mean {' or '.join(map(repr, exact))}?"
-    if match := closest(word, (everywhere[dotted] for dotted in here)):
-        return f"Did you mean {where + match!r}?"
+        if word in map(str.casefold, schema.spellings(dotted.rpartition(".")[2], field))
+    ]
+    here = [where + name for name in fields if name in (word, closest(word, fields))]
+    if found := [dotted for dotted in exact if dotted in here] or exact or here:
+        return f"Did you mean {' or '.join(map(repr, found))}?"
     return suggest(word, fields)
 
 

@@ -1,7 +1,7 @@
 """Look into the type annotations of sections."""
 
 import types
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import AliasChoices, BaseModel
@@ -25,9 +25,9 @@ def accepted_types(annotation: Any) -> set[Any]:
         origin = get_origin(member) or member
         if origin is Literal:
             accepted.update(type(choice) for choice in get_args(member))
-        elif origin in (list, tuple, set, frozenset, Sequence):
+        elif origin in (list, tuple):
             accepted.add(list)
-        elif origin in (dict, Mapping) or _is_section(member):
+        elif origin is dict or _is_section(member):
             accepted.add(dict)
         elif origin is Any:
             accepted.update((str, int, float, bool, list, dict, types.NoneType))
@@ -63,14 +63,6 @@ def item_type(annotation: Any, container: type) -> Any:
                 return arguments[1]
             return Union[tuple(item for item in arguments if item is not ...)]  # noqa: UP007
     return Any
-
-
-def key_type(annotation: Any) -> Any:
-    """The type of a dict's keys."""
-    for member in alternatives(annotation):
-        if accepted_types(member) == {dict} and get_args(member):
-            return get_args(member)[0]
-    return str
 
 
 def dotted_fields(annotation: Any, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:

@@ -1,5 +1,7 @@
 """Read YAML into dicts, lists and text. Tags construct nothing, and the size is bounded."""
 
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ MAX_BYTES = 256 * 1024
 MAX_DEPTH = 20
 MAX_ALIASES = 100
 MAX_VALUES = 20_000
+_TOO_DEEP = f"nesting is deeper than the limit of {MAX_DEPTH} levels"
 
 
 class Bare(str):
@@ -40,11 +43,15 @@ def read_yaml(path: Path) -> dict[str, Any]:
 def parse_yaml(text: str, source: str) -> Any:
     """The one document in `text`. `source` names it in messages."""
     try:
-        _check_limits(text)
         nodes = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value != ""]
         if len(nodes) > 1:
             raise _problem("a second document starts here; remove the '---'", nodes[1])
-        return _build(nodes[0]) if nodes else None
+        aliases = [token for token in yaml.scan(text) if isinstance(token, yaml.AliasToken)]
+        if len(aliases) > MAX_ALIASES:
+            raise _problem(f"there are more aliases than the limit of {MAX_ALIASES}", aliases[-1])
+        return _build(nodes[0], 0, itertools.count(1)) if nodes else None
+    except RecursionError:
+        raise UserError(f"{source}: {_TOO_DEEP}.") from None
     except yaml.MarkedYAMLError as error:
         raise UserError(_explain(error, text, source)) from None
     except yaml.YAMLError as error:
@@ -66,52 +73,22 @@ def _problem(text: str, where: Any) -> yaml.MarkedYAMLError:
     return yaml.MarkedYAMLError(problem=text, problem_mark=where.start_mark)
 
 
-def _check_limits(text: str) -> None:
-    """Measure what the aliases would expand to, from the parser's events, without expanding."""
-    anchored: dict[str, tuple[int, int]] = {}  # the number of values, and the levels below
-    opened: list[tuple[str | None, int]] = []  # the anchor, and the values before it
-    deepest = [0]
-    values = aliases = 0
-    for event in yaml.parse(text, yaml.BaseLoader):
-        if getattr(event, "tag", None) not in (None, "tag:yaml.org,2002:str"):
-            raise _problem("tags (!name) are not allowed; quote text that starts with '!'", event)
-        if isinstance(event, yaml.CollectionStartEvent):
-            opened.append((event.anchor, values))
-            deepest.append(len(opened))
-            values += 1
-        elif isinstance(event, yaml.CollectionEndEvent):
-            (anchor, before), depth = opened.pop(), deepest.pop()
-            deepest[-1] = max(deepest[-1], depth)
-            if anchor:
-                anchored[anchor] = (values - before, depth - len(opened))
-        elif isinstance(event, yaml.ScalarEvent):
-            values += 1
-            if event.anchor:
-                anchored[event.anchor] = (1, 0)
-        elif isinstance(event, yaml.AliasEvent):
-            if event.anchor not in anchored:
-                raise _problem(f"the alias *{event.anchor} has no finished anchor above", event)
-            size, levels = anchored[event.anchor]
-            values, aliases = values + size, aliases + 1
-            deepest[-1] = max(deepest[-1], len(opened) + levels)
-        if deepest[-1] > MAX_DEPTH:
-            raise _problem(f"nesting is deeper than the limit of {MAX_DEPTH} levels", event)
-        if aliases > MAX_ALIASES:
-            raise _problem(f"there are more aliases than the limit of {MAX_ALIASES}", event)
-        if values > MAX_VALUES:
-            limit = f"the limit of {MAX_VALUES:,}"
-            raise _problem(f"with aliases expanded, there are more values than {limit}", event)
-
-
-def _build(node: yaml.Node) -> Any:
+def _build(node: yaml.Node, depth: int, values: Iterator[int]) -> Any:
+    """An alias is built anew each time, so the limits hold for what the file expands to."""
+    if next(values) > MAX_VALUES:
+        raise _problem(f"with aliases expanded, there are over {MAX_VALUES:,} values", node)
+    if node.tag.removeprefix("tag:yaml.org,2002:") not in ("str", "seq", "map"):
+        raise _problem("tags (!name) are not allowed; quote text that starts with '!'", node)
     if isinstance(node, yaml.ScalarNode):
         return node.value if node.style else Bare(node.value)
+    if depth == MAX_DEPTH:
+        raise _problem(_TOO_DEEP, node)
     if isinstance(node, yaml.SequenceNode):
-        return [_build(item) for item in node.value]
+        return [_build(item, depth + 1, values) for item in node.value]
     merged: dict[str, Any] = {}
     mapping: dict[str, Any] = {}
     for key_node, value_node in node.value:
-        key, value = _build(key_node), _build(value_node)
+        key, value = (_build(part, depth + 1, values) for part in (key_node, value_node))
         if not isinstance(key, str):
             raise _problem("a key must be a word; quote text that starts with '{'", key_node)
         if key == "<<" and isinstance(key, Bare):

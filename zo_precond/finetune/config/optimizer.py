@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AliasChoices, Field, field_validator, model_validator
+from pydantic import AliasChoices, Field, model_validator
 
 from zo_precond.settings.base import Section
 
@@ -75,14 +75,6 @@ class OptimizerConfig(Section):
         ge=0,
         description="Steps over which the learning rate first rises to its full value.",
     )
-
-    @field_validator("alpha", mode="wrap")
-    @classmethod
-    def _explain_alpha(cls, value: Any, validate: Any) -> Any:
-        try:
-            return validate(value)
-        except ValueError:
-            raise ValueError("should be a number above 0, such as 1e-3, or auto") from None
 
     @model_validator(mode="after")
     def _check_samples(self) -> Self:

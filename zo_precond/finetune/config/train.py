@@ -1,8 +1,8 @@
 """The `train` section."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from zo_precond.settings.base import Section
 
@@ -105,19 +105,6 @@ class TrainConfig(Section):
         ge=1,
         description="How long a process waits for the others before it gives up.",
     )
-
-    @field_validator("trackers", mode="before")
-    @classmethod
-    def _accept_one_tracker(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str) else value
-
-    @field_validator("eval_every", mode="wrap")
-    @classmethod
-    def _explain_eval_every(cls, value: Any, validate: Any) -> Any:
-        try:
-            return validate(value)
-        except ValueError:
-            raise ValueError("should be a number of steps, 0 for never, or auto") from None
 
     @model_validator(mode="after")
     def _check_evaluations(self) -> Self:
