@@ -35,7 +35,7 @@ def _read(path: Path) -> Rows:
     return [json.loads(line) for line in path.read_text(encoding="utf-8").splitlines()]
 
 
-def _openings(data: Path) -> Rows:
+def openings(data: Path) -> Rows:
     """The first four words of film reviews."""
     starts = [row["sentence"].split()[:4] for row in _read(data / "sst2" / "train.jsonl")]
     plain = {" ".join(words) for words in starts if len(words) == 4 and "".join(words).isalpha()}
@@ -78,7 +78,7 @@ TASKS = {
             "reward": "distilbert/distilbert-base-uncased-finetuned-sst-2-english",
             "max_new_tokens": 8,
         },
-        _openings,
+        openings,
         held_out=128,
     ),
     "json": Task(
@@ -95,7 +95,7 @@ TASKS = {
     "no_e": Task(
         {"name": "distilbert/distilgpt2", "dtype": "bfloat16"},
         {"kind": "reward", "reward": f"{REWARDS}:without_e", "max_new_tokens": 8},
-        _openings,
+        openings,
         held_out=128,
     ),
     "trec": Task(

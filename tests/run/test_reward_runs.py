@@ -9,6 +9,7 @@ import yaml
 from tiny_runs import ROOT, distance, metrics_of, same_bits, summary_of
 
 from zo_precond.cli import main
+from zo_precond.finetune.training import sampling
 from zo_precond.finetune.training.job import Job
 
 REWARDS = """
@@ -20,6 +21,9 @@ def even(completion_ids):
         if even.calls > 6:
             raise OSError("the judge is down")
     return [sum(token % 2 == 0 for token in ids) for ids in completion_ids]
+
+def alike(completion_ids):
+    return [-len(set(ids)) + ids.count(20) for ids in completion_ids]
 
 def flat(completions):
     return [0] * len(completions)
@@ -110,16 +114,31 @@ def test_beta_holds_the_model_and_evaluate_finds_the_same_drift(run, whole, tmp_
     assert json.loads(capsys.readouterr().out) == pytest.approx(summary_of(whole)["final"])
 
 
-def test_a_run_that_collapses_keeps_an_earlier_model_and_says_so(
-    run, folder, tmp_path, capsys, monkeypatch
+def test_a_run_that_collapses_keeps_an_early_model_and_the_collapsed_one(
+    run, tmp_path, capsys, monkeypatch
 ):
-    shares = iter([0.0, 0.1, 0.9])
-    rising = iter([1.0, 2.0, 3.0])
-    figures = lambda *_: {"reward": next(rising), "shared_phrase": next(shares)}  # noqa: E731
-    monkeypatch.setattr(Job, "evaluate", figures)
-    assert run(tmp_path, "train.steps=2", "train.eval_every=1", "train.keep_best=true") == 0
-    assert summary_of(tmp_path)["saved_step"] == 1
-    assert "Step 2 had a better reward" in capsys.readouterr().out
+    outcomes = iter([(1.0, 0.0), (2.0, 0.1), (4.0, 0.9), (3.0, 0.9)])  # At steps 0, 2, 4 and 6.
+    figures = lambda *_: dict(zip(["reward", "shared_phrase"], next(outcomes), strict=True))  # noqa: E731
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "evaluate", figures)
+        limits = ["train.steps=6", "train.keep_checkpoints=1", "train.patience=1"]
+        assert run(tmp_path / "run", "train.keep_best=true", *limits) == 0
+    summary = summary_of(tmp_path / "run")
+    assert (summary["saved_step"], summary["steps"]) == (2, 6)
+    assert "Step 4 had a better reward" in capsys.readouterr().out
+    assert run(tmp_path / "four", "train.steps=4") == 0
+    assert same_bits(tmp_path / "run" / "collapsed-model", tmp_path / "four" / "model")
+
+
+def test_a_run_with_fines_goes_on_exactly(run, folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(sampling, "BORNE_RISE", 1e-3)
+    more = [f"task.reward={folder / 'rewards.py'}:alike", "task.max_new_tokens=6"]
+    assert run(tmp_path / "straight", *more, "train.steps=12") == 0
+    assert run(tmp_path / "extended", *more, "train.steps=9") == 0
+    state = json.loads((tmp_path / "extended/checkpoint-9/state.json").read_text())
+    assert state["sampling"]["strictness"] > 1
+    assert run(tmp_path / "extended", *more, "train.steps=12") == 0
+    assert same_bits(tmp_path / "extended" / "model", tmp_path / "straight" / "model")
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,8 @@ def test_the_run_reports_resumes_and_predicts(enter, capsys, name):
     assert f"Resuming from {checkpoint}" in capsys.readouterr().err
     rows = metrics_of(RUN)
     assert rows[: len(earlier)] == earlier
-    assert [row["step"] for row in rows] == [*range(11), 10]
+    early_evaluation = [8] * (name == "format_3_reward")
+    assert [row["step"] for row in rows] == sorted([*range(11), *early_evaluation, 10])
     assert rows[len(earlier)]["forward_passes"] > earlier[-1]["forward_passes"]
     now = load_file(RUN / "checkpoint-10/weights.safetensors")
     assert now.keys() == saved.keys()

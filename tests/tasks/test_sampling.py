@@ -13,7 +13,7 @@ from row_problems import move
 from zo_precond import ZOPrecondOptimizer
 from zo_precond.finetune.config.train import TrainConfig
 from zo_precond.finetune.scoring.generation import SeededSampling
-from zo_precond.finetune.scoring.replies.variety import variety_totals, with_variety
+from zo_precond.finetune.scoring.replies.variety import count_repeats, variety_totals, with_variety
 from zo_precond.finetune.training import sampling
 from zo_precond.finetune.training.feed import Feed
 from zo_precond.finetune.training.state import RunState
@@ -172,6 +172,56 @@ def test_variety_is_counted_over_all_batches():
         with_variety(_means([variety_totals(prompts[4:] * 3, replies[4:] * 3)]))["shared_phrase"]
         == 0
     )
+
+
+def test_a_phrase_repeats_within_a_reply_or_across_prompts():
+    groups = [
+        ("One", ["we all say so", "we all say no", "ha ha ha ha ha"]),
+        ("Two", ["then all say so", "it is red"]),
+        ("Say: it is red", ["it is red"]),
+    ]
+    assert list(count_repeats(groups).values()) == [1, 0, 2, 1, 0, 0]
+
+
+@pytest.mark.parametrize(("beta", "is_fined"), [(0.4, True), (0.0, False)])
+def test_repeats_are_fined_only_while_variety_is_down(writer, feed_of, monkeypatch, beta, is_fined):
+    task, batch = writer("gpt2", beta=beta)
+    sampler, sample, loops = feed_of(task).sampler, task.sample, []
+    loop = task.loaded.tokenizer(" good good good good", add_special_tokens=False).input_ids
+
+    def with_loops(*arguments):
+        return [
+            [first._replace(ids=loop, end=()) if loops else first, *rest]
+            for first, *rest in sample(*arguments)
+        ]
+
+    def advantages_of_loop(step):
+        batches = sampler.draw(step, range(4), batch.examples)
+        replies = [e.continuations[0] for own in batches for e in own.examples]
+        terms = torch.cat([own.terms for own in batches]).split(list(map(len, replies)))
+        return [own[0, 0] for reply, own in zip(replies, terms, strict=True) if reply == loop]
+
+    monkeypatch.setattr(task, "sample", with_loops)
+    monkeypatch.setattr(task, "scores", lambda name, written, examples: [1.0] * len(written))
+    advantages_of_loop(0)
+    assert sampler.memory.strictness == 1
+    loops.append(True)
+    found = advantages_of_loop(1)
+    assert (len(found) == 4 and max(found) < 0) == is_fined
+    loops.clear()
+    sampler.memory = replace(sampler.memory, borne=1.0)  # A random model's greedy replies loop.
+    for step in range(2, 9):
+        advantages_of_loop(step)
+    assert sampler.memory.strictness == 1
+
+
+def test_the_highest_collapsed_model_is_remembered_until_it_is_beaten():
+    state, seen = RunState(), []
+    for step, (reward, share) in enumerate([(0, 0), (5, 0.9), (4, 0.9), (3, 0.1), (6, 0.1)]):
+        state.step = step
+        state.add_evaluation({"reward": reward, "repetitive": share}, "reward", True)
+        seen.append((state.best_step, state.collapsed_step))
+    assert seen == [(0, None), (0, 1), (0, 1), (3, 1), (4, None)]
 
 
 @pytest.mark.parametrize("sign", ["repetitive", "shared_phrase"])

@@ -84,7 +84,8 @@ def prune(folder: RunFolder, keep: int, keep_best: bool) -> None:
     if keep_best:
         for step in steps[-keep:]:
             if not _fault(folder.checkpoint(step), [_STATE]):
-                kept.add(read_state(folder.checkpoint(step))["best_step"])
+                state = read_state(folder.checkpoint(step))
+                kept |= {state["best_step"], state.get("collapsed_step", step)}
     for step in set(steps) - kept:
         discard(folder.checkpoint(step))
 

@@ -33,6 +33,7 @@ class RunFolder:
         self.trained_rows = self.path / "trained_rows.safetensors"
         self.trackers = self.path / "trackers"
         self.model = self.path / "model"
+        self.collapsed_model = self.path / "collapsed-model"
         self.summary = self.path / "summary.json"
         self.report = self.path / "report.html"
         self._lock_file = self.path / ".lock"
@@ -111,7 +112,7 @@ class RunFolder:
     def _is_our_name(self, name: str) -> bool:
         ours = [self.identity, self.config, self.metrics, self.step_log, self.curvature]
         ours += [self.trackers, self.model, self.inspection, self.summary, self.report]
-        ours += [self.trained_rows]
+        ours += [self.trained_rows, self.collapsed_model]
         return self.path / name in ours or bool(_CHECKPOINT.fullmatch(name))
 
     def _refuse_strangers(self) -> None:

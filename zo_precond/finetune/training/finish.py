@@ -45,8 +45,9 @@ def finish(loop: Loop, rows: Any) -> dict[str, Any]:
     is_flat = stopped_flat(job, loop.optimizer, state)
     with loop.watch.during("evaluation"):
         flat_samples = write_samples(job) if is_flat else []
-    if saved_step != state.step:
-        with loop.watch.during("saving"):
+    with loop.watch.during("saving"):
+        collapsed_step = _save_collapsed(loop) if keep_best and state.collapsed else None
+        if saved_step != state.step or collapsed_step:
             job.processes.on_main(_check_best, folder, saved_step)
             checkpoints.load_weights(folder.checkpoint(saved_step), job.loaded.trainable())
     if saved_step and final.keys() != state.initial.keys():
@@ -112,10 +113,19 @@ def finish(loop: Loop, rows: Any) -> dict[str, Any]:
     }
     group = loop.optimizer.param_groups[0]
     lr = group.get("initial_lr", group["lr"])
-    summary["warnings"] = find_warnings(
-        summary, lr, not predicts_labels(job), state.collapsed_step if keep_best else None
-    )
+    summary["warnings"] = find_warnings(summary, lr, not predicts_labels(job), collapsed_step)
     return job.processes.on_main(_write_results, folder, summary, inspection, curvature)
+
+
+def _save_collapsed(loop: Loop) -> int | None:
+    """Save the model that was passed over for its collapse, if any, and return its step."""
+    job, step = loop.job, loop.state.collapsed_step
+    if not step or job.processes.on_main(checkpoints.find_fault, loop.folder.checkpoint(step)):
+        return None
+    checkpoints.load_weights(loop.folder.checkpoint(step), job.loaded.trainable())
+    outcome = {"saved_step": step, "initial": loop.state.initial, "final": loop.state.collapsed}
+    save_model(job, ledger.replacing(loop.folder.collapsed_model), outcome)
+    return step
 
 
 def _check_best(folder: RunFolder, step: int) -> None:

@@ -79,9 +79,9 @@ class Loop:
                         break
                     if state.latest_step != state.step and state.step in ends:
                         self._enter_earlier_end()
-                    is_best = train.keep_best and state.best_step == state.step
+                    kept = (state.best_step, state.collapsed_step) if train.keep_best else ()
                     is_due = state.step and train.save_every and state.step % train.save_every == 0
-                    if is_best or is_due:
+                    if state.step in kept or is_due:
                         self._save()
                     self._step(bars)
             except Stopped as stop:
@@ -97,6 +97,8 @@ class Loop:
 
     def evaluate(self) -> None:
         figures = self._score()
+        if self.plan.looks_early_at(self.state.step):
+            self.state.evaluations_since_best = 0  # A few steps are no test of patience.
         self.metrics.log_validation(self.state.step, self.optimizer.forward_passes, figures)
 
     def _enter_earlier_end(self) -> None:

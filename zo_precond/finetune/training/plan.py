@@ -23,6 +23,7 @@ class Plan:
     evaluation_gap: int | None = None
     gap_grows: bool = False
     steps_in_epoch: int = 1
+    looks_early: bool = False
 
     def share_done(self, step: int, forward_passes: int, seconds: float, start: int = 0) -> float:
         """How far the run is towards its nearest limit. Steps count from `start`."""
@@ -45,7 +46,11 @@ class Plan:
             return step == 0
         while self.gap_grows and step > _EVALUATIONS_BEFORE_DOUBLING * gap:
             gap *= 2
-        return step % gap == 0
+        return step % gap == 0 or self.looks_early_at(step)
+
+    def looks_early_at(self, step: int) -> bool:
+        """At steps 2, 4, 8… before the first evaluation, by when replies may have collapsed."""
+        return self.looks_early and 1 < step < (self.evaluation_gap or 0) and step.bit_count() == 1
 
 
 def make_plan(job: Job, training_examples: int) -> Plan:
@@ -55,6 +60,7 @@ def make_plan(job: Job, training_examples: int) -> Plan:
         # Without the rounding, 1.1 epochs of 50 steps would be 56.
         exact = round(train.epochs * epoch, 6)
         steps = math.ceil(exact) if steps is None else min(steps, math.ceil(exact))
+    is_held = job.config.task.objective == "reward" and bool(job.config.task.beta)
     return Plan(
         steps,
         train.max_forward_passes,
@@ -62,6 +68,7 @@ def make_plan(job: Job, training_examples: int) -> Plan:
         _cheap_gap(job, training_examples) if train.eval_every == "auto" else train.eval_every,
         gap_grows=train.eval_every == "auto",
         steps_in_epoch=epoch,
+        looks_early=train.eval_every == "auto" and bool(train.keep_best) and is_held,
     )
 
 

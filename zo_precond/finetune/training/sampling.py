@@ -10,6 +10,8 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from statistics import fmean, pvariance
 from typing import TYPE_CHECKING, cast
 
@@ -17,6 +19,8 @@ import torch
 from torch import Tensor
 
 from zo_precond.finetune.config.task import Sampling
+from zo_precond.finetune.scoring.replies.scores import words_of
+from zo_precond.finetune.scoring.replies.variety import count_repeats
 from zo_precond.finetune.training.batches import split_evenly
 from zo_precond.finetune.training.job import Job
 from zo_precond.finetune.training.validation.evaluation import spread
@@ -34,6 +38,11 @@ ANCHORS = 256
 # The variance that scales advantages falls by at most this share a step. Were it the batch's own,
 # the last differences among good replies would be magnified until one phrase had won.
 FORGETTING = 0.02
+# Replies are fined for their repeated phrases once the share of those, for each word, is this far
+# above twice the first step's. It is small, as greedy replies collapse long before sampled ones.
+BORNE_RISE = 0.03
+# The most that a step multiplies the strictness by, either way, and the most that all of them do.
+TIGHTENING, LOOSENING, STRICTEST = 2.0, 0.9, 16.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,10 @@ class Memory:
     variance: float = 0.0
     flat_steps: int = 0
     """For how many steps in a row each prompt's replies have all scored the same."""
+    strictness: float = 1.0
+    """Above 1, repeated phrases are fined."""
+    borne: float | None = None
+    """The share of repeated phrases past which the strictness grows."""
 
 
 class Sampler:
@@ -70,17 +83,19 @@ class Sampler:
     def draw(self, step: int, places: Sequence[int], prompts: Sequence[Example]) -> list[Batch]:
         """`places` are those of this process's `prompts` in the step's whole batch."""
         replies, scores = self._write(step, places, prompts)
+        fines = self._fines(replies)
         # Until the model has moved, a hold's slope is only rounding, which must not draw probes.
         is_held = self._anchors and self.memory.variance
         scale, rows = self._scale(scores), []
         hold = self._settings.beta * self._settings.replies
-        for place, group, own in zip(places, replies, scores, strict=True):
-            if max(own) == min(own):
+        for place, group, own, fined in zip(places, replies, scores, fines, strict=True):
+            if max(own) == min(own) and max(fined) == min(fined):
                 continue
-            # A reply that was drawn twice is read once.
+            gains = [(score - fmean(own)) / scale for score in own]
+            # A reply that was drawn twice is read once. A greedy one has a fine, and no reward.
             advantages: dict[tuple[int, ...], float] = defaultdict(float)
-            for reply, score in zip(group, own, strict=True):
-                advantages[tuple(reply.continuations[0])] += (score - fmean(own)) / scale
+            for reply, gain, fine in zip(group, [*gains, 0.0], fined, strict=False):
+                advantages[tuple(reply.continuations[0])] += gain - (fine - fmean(fined))
             rows += [
                 (replace(group[0], continuations=[list(tokens)]), advantage, 0.0)
                 for tokens, advantage in advantages.items()
@@ -98,7 +113,7 @@ class Sampler:
     def _write(
         self, step: int, places: Sequence[int], prompts: Sequence[Example]
     ) -> tuple[list[list[Example]], list[list[float]]]:
-        """Each prompt's replies and their scores."""
+        """Each prompt's replies and their scores. Under fines, an unscored reply follows."""
         task, (temperature, count, _) = self._task, self._settings
         seeds = [[derive_key(self._train.seed, step, at, n) for n in range(count)] for at in places]
         written = task.sample(prompts, seeds, temperature, self._train.micro_batch_size)
@@ -108,10 +123,34 @@ class Sampler:
         asked = [prompt for prompt in prompts for _ in range(count)]
         flat = task.scores(task.config.objective, [g for group in written for g in group], asked)
         scores = [flat[start : start + count] for start in range(0, len(flat), count)]
+        if self.memory.strictness > 1:
+            # Greedy replies fall into loops that sampled ones seldom visit.
+            greedy = task.sample(prompts, [[0]] * len(prompts), 0.0, self._train.micro_batch_size)
+            reshard_all(task.loaded.model)
+            self.written += len(prompts)
+            written = [group + one for group, one in zip(written, greedy, strict=True)]
         replies = [
             [task.as_example(p, g) for g in gs] for p, gs in zip(prompts, written, strict=True)
         ]
         return replies, scores
+
+    def _fines(self, replies: list[list[Example]]) -> list[list[float]]:
+        """What each reply's advantage loses. It is nothing until the replies' variety falls.
+
+        A tighter hold would only halt a collapse, since the start's replies lack the new phrases.
+        """
+        if not self._settings.beta or self._task.config.objective != "reward":
+            return [[0.0] * len(group) for group in replies]
+        decode = partial(self._task.loaded.tokenizer.decode, skip_special_tokens=True)
+        own = [(decode(g[0].prompt), [decode(one.continuations[0]) for one in g]) for g in replies]
+        repeats = count_repeats(chain(*self._job.processes.gather(own)))
+        share = sum(repeats.values()) / max(1, sum(len(words_of(text)) for _, text in repeats))
+        borne = self.memory.borne or 2 * share + BORNE_RISE
+        strictness = self.memory.strictness * min(max(share / borne, LOOSENING), TIGHTENING)
+        strictness = min(max(strictness, 1.0), STRICTEST)
+        self.memory = replace(self.memory, strictness=strictness, borne=borne)
+        price = (strictness - 1) / 2
+        return [[price * math.sqrt(repeats[prompt, text]) for text in g] for prompt, g in own]
 
     def _scale(self, scores: list[list[float]]) -> float:
         """Processes that have the same rows take the same `scores`, in case a reward varies."""
@@ -124,9 +163,8 @@ class Sampler:
             self.memory = replace(before, flat_steps=before.flat_steps + 1)
         else:
             variance = fmean(map(pvariance, groups))
-            self.memory = Memory(
-                max(variance, (1 - FORGETTING) * before.variance + FORGETTING * variance)
-            )
+            variance = max(variance, (1 - FORGETTING) * before.variance + FORGETTING * variance)
+            self.memory = replace(before, variance=variance, flat_steps=0)
         return math.sqrt(self.memory.variance) or 1.0
 
     def _batch(self, rows: Sequence[tuple[Example, float, float]]) -> Batch:

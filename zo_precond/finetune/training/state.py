@@ -29,7 +29,9 @@ class RunState:
     sampling: dict[str, Any] = field(default_factory=dict)
     """The sampler's `Memory`."""
     collapsed_step: int | None = None
-    """The last that would have been the best, had its replies not collapsed."""
+    """The step that would be the best, had its replies not collapsed."""
+    collapsed: dict[str, float] = field(default_factory=dict)
+    """Its figures."""
 
     def add_evaluation(self, figures: dict[str, float], metric: str, is_held: bool = False) -> None:
         """Take in the current step's validation figures. If `is_held`, no collapse is the best."""
@@ -40,11 +42,16 @@ class RunState:
         self.latest, self.latest_step = figures, self.step
         if self.step == 0:
             self.initial = figures
-        best = self.best.get(metric, math.nan)
-        is_best = math.isnan(best) or is_better(metric, figures[metric], best)
-        if is_best and is_held and has_collapsed(figures, self.initial):
-            is_best, self.collapsed_step = False, self.step
-        if is_best:
+
+        def beats(other: dict[str, float]) -> bool:
+            rival = other.get(metric, math.nan)
+            return math.isnan(rival) or is_better(metric, figures[metric], rival)
+
+        is_collapsed = is_held and has_collapsed(figures, self.initial)
+        if beats(self.best) and beats(self.collapsed):
+            self.collapsed = figures if is_collapsed else {}
+            self.collapsed_step = self.step if is_collapsed else None
+        if beats(self.best) and not is_collapsed:
             self.best, self.best_step, self.evaluations_since_best = figures, self.step, 0
         else:
             self.evaluations_since_best += 1

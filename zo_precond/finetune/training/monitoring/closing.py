@@ -48,13 +48,13 @@ def find_warnings(
     metric, steps, saved = summary["metric"], summary["steps"], summary["saved_step"]
     before, last = summary["initial"].get(metric), summary["last"].get(metric)
     warnings = []
-    if collapsed_step and collapsed_step > saved:
+    if collapsed_step:
         kept = f"that of step {saved:,}" if saved else "the untouched one"
         warnings.append(
             f"Step {collapsed_step:,} had a better {metric}, but its replies had collapsed: over a "
             f"third repeated themselves or held the same three words. So the saved model is "
-            f"{kept}. In a new output_dir, raise task.beta, or add a reward that minds repetition. "
-            "If replies are meant to share a form, state it in the prompt, or set task.beta=0."
+            f"{kept}, and the other is beside it in collapsed-model. If replies are meant to "
+            "share a form, use that one, or state the form in the prompt, or set task.beta=0."
         )
     elif verdict(metric, before, last) == "worse":
         kept = {

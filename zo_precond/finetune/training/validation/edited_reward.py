@@ -49,5 +49,5 @@ def scored_again(job: Job, optimizer: Optimizer, folder: RunFolder, state: RunSt
         "best",
         "best_step",
     )
-    kept += ("sampling", "collapsed_step")  # The new reward may have another scale.
+    kept += ("sampling", "collapsed", "collapsed_step")  # The new reward may have another scale.
     return replace(state, evaluations_since_best=0, **{key: getattr(scored, key) for key in kept})
