@@ -271,15 +271,16 @@ def test_an_edited_reward_scores_the_start_and_the_best_again(job, tmp_path, sca
     (tmp_path / "scale.py").write_text("SCALE = 1")
     assert main(["train", config, "train.steps=10", "train.keep_checkpoints=1"]) == 0
     before = summary_of(tmp_path / "run")
-    assert before["saved_step"] == 10
+    assert (best := before["saved_step"]) > 0
     (tmp_path / "scale.py").write_text(f"SCALE = {scale}")
     assert main(["train", config, f"train.steps={steps}"]) == 0
     after = summary_of(tmp_path / "run")
     assert after["initial"]["reward"] == pytest.approx(scale * before["initial"]["reward"])
-    rewards = {0: after["initial"]["reward"], 10: scale * before["final"]["reward"]}
+    rewards = {0: after["initial"]["reward"], 10: scale * before["last"]["reward"]}
+    rewards[best] = scale * before["final"]["reward"]
     rewards[steps] = after["last"]["reward"]
     assert rewards[after["saved_step"]] == pytest.approx(max(rewards.values()))
     # Whether the last step beats both depends on the seed. The worse of the two never wins.
-    assert after["saved_step"] != (10 if scale < 0 else 0)
+    assert after["saved_step"] != (best if scale < 0 else 0)
     saved = loaded(job((tmp_path / "judging.py").read_text(), model=tmp_path / "run/model"))
     assert after["final"]["reward"] == pytest.approx(saved.evaluate()["reward"])
