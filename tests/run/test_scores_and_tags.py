@@ -146,6 +146,12 @@ def test_a_stated_precision_that_would_lose_the_scores_is_refused(config, capsys
     assert "bfloat16 is too coarse" in capsys.readouterr().err
 
 
+def test_a_head_with_no_bias_is_refused_a_distant_mean(config, capsys):
+    rows = [row | {"price": row["price"] + 20_000} for row in ROWS]
+    assert main(["train", config("regression", "llama", train=rows, validation=rows)]) == 2
+    assert "no bias to hold their mean" in capsys.readouterr().err
+
+
 def test_a_head_that_is_saved_in_other_units_stops_the_run(config, monkeypatch, capsys):
     monkeypatch.setattr(ScoreUnits, "folded", lambda _, weights: weights)
     assert main(["train", config("regression"), "train.steps=0"]) == 2

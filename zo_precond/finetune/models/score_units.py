@@ -55,6 +55,16 @@ def dtype_for_scores(model: ModelConfig, task: TaskConfig) -> Any:
     return "mixed"
 
 
+def check_centered(units: ScoreUnits, task: TaskConfig) -> None:
+    """A head that has to learn so distant a mean ends far worse than a constant guess."""
+    center, scale = task.score_center or 0.0, task.score_scale or 1.0
+    if abs(center - units.center) > 16 * scale:
+        raise UserError(
+            f"The scores are about {center:g} ± {scale:g}, and this model's head has no bias to "
+            "hold their mean. Choose an encoder such as BERT, or subtract the mean from the scores."
+        )
+
+
 @torch.no_grad()
 def standardize_head(model: Any, task: TaskConfig, *, is_new: bool) -> ScoreUnits:
     """Put the head in the task's units. One that `is_new` is taken to be in them already."""

@@ -62,7 +62,7 @@ def set_up(
         processes.on_main(identity.check_rows_unchanged, earlier, config, rows)
 
     from zo_precond.finetune.models.adapting.saved_adapter import check_settings_apply
-    from zo_precond.finetune.models.score_units import dtype_for_scores
+    from zo_precond.finetune.models.score_units import check_centered, dtype_for_scores
 
     if not earlier and config.task.kind == "regression":
         config.model.dtype = dtype_for_scores(config.model, config.task)
@@ -71,6 +71,8 @@ def set_up(
         check_settings_apply(job.loaded.model, config.model)
     if earlier:
         processes.on_main(check_read_rightly, earlier, job, splits.train)
+    if not earlier:
+        check_centered(job.loaded.score_units, config.task)
     examples = job.task.encode(splits.train, "training")
     by_row, config, task = probes_rows(job), job.config, job.config.task
     if config.optimizer.name != "mezo":
