@@ -57,19 +57,15 @@ def halve(path):
 
 
 @pytest.mark.parametrize(
-    ("damage", "name", "files_listed"),
+    ("damage", "name"),
     [
-        (shutil.rmtree, "", True),
-        (flip_last_byte, "model.safetensors", True),
-        (os.remove, "tokenizer.json", True),
-        (os.remove, "model.safetensors", False),
-        (halve, "model.safetensors", False),
-        (halve, "config.json", False),
+        (shutil.rmtree, ""),
+        (flip_last_byte, "model.safetensors"),
+        (os.remove, "tokenizer.json"),
+        (halve, "config.json"),
     ],
 )
-def test_a_damaged_model_is_named_and_restored(run, straight, capsys, damage, name, files_listed):
-    if not files_listed:
-        edit_json(run / "summary.json", model_files={})
+def test_a_damaged_model_is_named_and_restored(run, straight, capsys, damage, name):
     damage(run / "model" / name)
     assert main(["evaluate", str(run)]) == 2
     assert str(run / "model" / name) in capsys.readouterr().err

@@ -39,8 +39,19 @@ def save(
 ) -> None:
     """Write a checkpoint. Every other process of the job calls `send_shards` meanwhile."""
     gathered = _gathered(weights)
+    tensors: dict[str, Tensor] = {}
     try:
-        _write(folder, state, weights, gathered, optimizer_state)
+        with files.creating(folder.checkpoint(state["step"])) as scratch:
+            scratch.mkdir()
+            save_file(weights, scratch / _WEIGHTS, gathered)
+            (scratch / _STATE).write_text(json.dumps(state, indent=2))
+            flat = plain_state.flatten(optimizer_state, tensors)
+            (scratch / _OPTIMIZER).write_text(json.dumps(flat))
+            save_file(tensors, scratch / _OPTIMIZER_TENSORS)
+            for name in _LOGS:
+                shutil.copyfile(folder.path / name, scratch / name)
+            manifest = {"version": VERSION, "sha256": files.hash_contents(scratch)}
+            (scratch / _MANIFEST).write_text(json.dumps(manifest, indent=2))
     except UserError:
         deque(gathered, maxlen=0)  # The others hear of the error only once they have sent all.
         raise
@@ -55,35 +66,13 @@ def _gathered(weights: Mapping[str, Tensor]) -> Iterator[Tensor]:
     return map(whole, in_file_order(weights).values())
 
 
-def _write(
-    folder: RunFolder,
-    state: dict[str, Any],
-    weights: Mapping[str, Tensor],
-    gathered: Iterator[Tensor],
-    optimizer_state: dict[str, Any],
-) -> None:
-    tensors: dict[str, Tensor] = {}
-    with files.creating(folder.checkpoint(state["step"])) as scratch:
-        scratch.mkdir()
-        save_file(weights, scratch / _WEIGHTS, gathered)
-        (scratch / _STATE).write_text(json.dumps(state, indent=2))
-        (scratch / _OPTIMIZER).write_text(json.dumps(plain_state.flatten(optimizer_state, tensors)))
-        save_file(tensors, scratch / _OPTIMIZER_TENSORS)
-        for name in _LOGS:
-            shutil.copyfile(folder.path / name, scratch / name)
-        hashes = {name: files.hash_file(scratch / name) for name in _FILES}
-        (scratch / _MANIFEST).write_text(
-            json.dumps({"version": VERSION, "sha256": hashes}, indent=2)
-        )
-
-
 def prune(folder: RunFolder, keep: int, keep_best: bool) -> None:
     """Delete all but the newest `keep`, and the best step's that each of those refers to."""
     steps = folder.checkpoint_steps()
     kept = set(steps[-keep:])
     if keep_best:
         for step in steps[-keep:]:
-            if not _fault(folder.checkpoint(step), [_STATE]):
+            if not find_fault(folder.checkpoint(step), [_STATE]):
                 state = read_state(folder.checkpoint(step))
                 kept |= {state["best_step"], state.get("collapsed_step", step)}
     for step in set(steps) - kept:
@@ -122,11 +111,6 @@ def set_aside_later(folder: RunFolder, step: int) -> None:
             folder.set_aside(folder.checkpoint(later))
 
 
-def find_fault(checkpoint: Path) -> str | None:
-    """What is wrong with a checkpoint, or None if it is as it was written."""
-    return _fault(checkpoint, _FILES)
-
-
 def read_state(checkpoint: Path) -> dict[str, Any]:
     return json.loads((checkpoint / _STATE).read_text())
 
@@ -151,7 +135,8 @@ def load_weights(checkpoint: Path, parameters: Iterable[tuple[str, Tensor]]) -> 
                 piece.copy_(torch.atleast_1d(weights.get_tensor(name))[first : first + len(piece)])
 
 
-def _fault(checkpoint: Path, names: Iterable[str]) -> str | None:
+def find_fault(checkpoint: Path, names: Iterable[str] = _FILES) -> str | None:
+    """What is wrong with a checkpoint, or None if it is as it was written."""
     try:
         manifest = json.loads((checkpoint / _MANIFEST).read_text())
         if manifest["version"] != VERSION:

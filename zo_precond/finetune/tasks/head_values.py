@@ -1,8 +1,9 @@
-"""What the tasks whose head gives a value for each of its outputs have in common."""
+"""What the tasks with a head have in common, and those that learn a value for each output."""
 
 import contextlib
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,11 +17,11 @@ from zo_precond.finetune.text.examples import Example
 from zo_precond.losses.head import without_cache
 from zo_precond.losses.patching import without_autocast
 from zo_precond.losses.row_losses import classifier_layout
-from zo_precond.optim.rows.probing.interface import scored
+from zo_precond.optim.rows.probing.interface import RowLayout, scored
 
 
-class HeadValuesTask(Task):
-    """A batch's labels are [rows, outputs]. A row's loss is the mean over its outputs."""
+class HeadTask(Task):
+    """The model is an `AutoModelForSequenceClassification`."""
 
     def __init__(self, config: TaskConfig, loaded: LoadedModel) -> None:
         super().__init__(config, loaded)
@@ -32,6 +33,29 @@ class HeadValuesTask(Task):
             and module.out_features == loaded.base.config.num_labels
             and "lora_" not in name
         ]
+
+    def scores(self, batch: Batch) -> Tensor:
+        """[rows, outputs], in float32."""
+        with contextlib.ExitStack() as stack:
+            for layer in self._output_layers:
+                stack.enter_context(without_autocast(layer))
+            outputs = self.loaded.model(**batch.inputs, **self._options).logits
+        return outputs.float().to(self.loaded.device)
+
+    def _unlabelled(self, row: Row) -> Example:
+        prompt, cut = self.layout.prompt(self._template.fill, self._template.values(row), 0)
+        return Example(prompt, cut=cut)
+
+    def _inputs(self, examples: Sequence[Example]) -> dict[str, Tensor]:
+        return padded_inputs([e.prompt for e in examples], self.layout, self.loaded.device)
+
+    def _row_layout(self, batch: Batch) -> RowLayout:
+        in_nats = self.config.kind != "regression"
+        return classifier_layout(self.loaded.model, batch.inputs, len(batch.examples), in_nats)
+
+
+class HeadValuesTask(HeadTask):
+    """A batch's labels are [rows, outputs]. A row's loss is the mean over its outputs."""
 
     @abstractmethod
     def describe(self, example: Example) -> str:
@@ -49,24 +73,13 @@ class HeadValuesTask(Task):
     def _losses(self, outputs: Tensor, values: Tensor) -> Tensor:
         """[rows]"""
 
-    def _outputs(self, batch: Batch) -> Tensor:
-        with contextlib.ExitStack() as stack:
-            for layer in self._output_layers:
-                stack.enter_context(without_autocast(layer))
-            outputs = self.loaded.model(**batch.inputs, **self._options).logits
-        return outputs.float().to(self.loaded.device)
-
     def _example(self, row: Row, labelled: bool) -> Example:
-        prompt, cut = self.layout.prompt(self._template.fill, self._template.values(row), 0)
-        return Example(prompt, values=self._values(row) if labelled else [], cut=cut)
-
-    def _inputs(self, examples: Sequence[Example]) -> dict[str, Tensor]:
-        return padded_inputs([e.prompt for e in examples], self.layout, self.loaded.device)
+        return replace(self._unlabelled(row), values=self._values(row) if labelled else [])
 
     def _objective(self, batches: Sequence[Batch]) -> Tensor:
-        return torch.cat([self._losses(self._outputs(b), b.labels) for b in batches]).mean()
+        return torch.cat([self._losses(self.scores(b), b.labels) for b in batches]).mean()
 
     def _row_losses(self, batch: Batch) -> Tensor:
-        in_nats = self.config.kind != "regression"
-        layout = classifier_layout(self.loaded.model, batch.inputs, len(batch.examples), in_nats)
-        return scored(layout, lambda: self._losses(self._outputs(batch), batch.labels))
+        return scored(
+            self._row_layout(batch), lambda: self._losses(self.scores(batch), batch.labels)
+        )

@@ -30,11 +30,11 @@ class MultiLabel(HeadValuesTask):
     @torch.no_grad()
     def tag_counts(self, batch: Batch) -> Tensor:
         """[3, tags]: the rows that have each, that are given it, and both."""
-        return _counts(self._outputs(batch) > 0, batch.labels > 0)
+        return _counts(self.scores(batch) > 0, batch.labels > 0)
 
     @torch.no_grad()
     def evaluate(self, batch: Batch) -> Totals:
-        outputs, actual = self._outputs(batch), batch.labels > 0
+        outputs, actual = self.scores(batch), batch.labels > 0
         sums = {
             "loss": self._losses(outputs, batch.labels).sum().item(),
             "exact_match": ((outputs > 0) == actual).all(1).sum().item(),
@@ -60,7 +60,7 @@ class MultiLabel(HeadValuesTask):
         return [
             {"prediction": self._joined(shares)}
             | {f"probability_{tag}": share for tag, share in zip(self.tags, shares, strict=True)}
-            for shares in self._outputs(batch).sigmoid().tolist()
+            for shares in self.scores(batch).sigmoid().tolist()
         ]
 
     def _joined(self, shares: list[float]) -> str:

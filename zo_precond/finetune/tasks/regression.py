@@ -21,7 +21,7 @@ class Regression(HeadValuesTask):
 
     @torch.no_grad()
     def evaluate(self, batch: Batch) -> Totals:
-        x, y = (values[:, 0].cpu().double() for values in (self._outputs(batch), batch.labels))
+        x, y = (values[:, 0].cpu().double() for values in (self.scores(batch), batch.labels))
         terms = {"loss": (x - y) ** 2, "mae": (x - y).abs(), "x": x, "y": y}
         terms |= {"xx": x * x, "yy": y * y, "xy": x * y}
         return {name: (term.sum().item(), len(term)) for name, term in terms.items()}
@@ -38,7 +38,7 @@ class Regression(HeadValuesTask):
 
     @torch.no_grad()
     def predict(self, batch: Batch) -> list[dict[str, Any]]:
-        return [{"prediction": self._score(x)} for x in self._outputs(batch)[:, 0].tolist()]
+        return [{"prediction": self._score(x)} for x in self.scores(batch)[:, 0].tolist()]
 
     def _score(self, output: float) -> float:
         units = self.loaded.score_units

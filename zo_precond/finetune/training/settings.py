@@ -67,12 +67,12 @@ def set_up(
     if not earlier and config.task.kind == "regression":
         config.model.dtype = dtype_for_scores(config.model, config.task)
     job = load_job(config, splits, processes)
-    if not earlier and job.loaded.has_saved_adapter:
-        check_settings_apply(job.loaded.model, config.model)
     if earlier:
         processes.on_main(check_read_rightly, earlier, job, splits.train)
-    if not earlier:
+    else:
         check_centered(job.loaded.score_units, config.task)
+        if job.loaded.has_saved_adapter:
+            check_settings_apply(job.loaded.model, config.model)
     examples = job.task.encode(splits.train, "training")
     by_row, config, task = probes_rows(job), job.config, job.config.task
     if config.optimizer.name != "mezo":

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections import Counter
 from typing import IO, Any
 
 from zo_precond.finetune.data.request import Request
@@ -26,11 +27,7 @@ class Number(str):
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     mapping = dict(pairs)
     if len(mapping) < len(pairs):
-        seen: set[str] = set()
-        for key, _ in pairs:
-            if key in seen:
-                raise _RepeatedKeyError(key)
-            seen.add(key)
+        raise _RepeatedKeyError(Counter(key for key, _ in pairs).most_common(1)[0][0])
     return mapping
 
 

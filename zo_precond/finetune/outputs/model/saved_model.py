@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from safetensors import SafetensorError, safe_open
-
 from zo_precond.finetune.outputs import files
 from zo_precond.settings.errors import UserError
 
@@ -42,38 +40,18 @@ def find_fault(model: Path, listed: Mapping[str, str | None] | None) -> str | No
     """What is wrong with the folder, or None. `listed` is from `list_files`, if that was kept."""
     if not model.is_dir():
         return f"{model} is missing"
-    name = ""
-    try:
-        for name, digest in (listed or dict.fromkeys(_expected_files(model))).items():
-            if not (model / name).is_file():
-                return f"{model / name} is missing"
-            if not _is_whole(model / name, digest):
-                break
-        else:
-            return None
-    except (OSError, ValueError, KeyError, TypeError, SafetensorError):
-        pass
-    return f"{model / name} is cut short or changed"
-
-
-def _expected_files(model: Path) -> list[str]:
-    index = model / "model.safetensors.index.json"
-    if any(model.glob("adapter_*")):
-        needed = ["adapter_config.json", "adapter_model.safetensors"]
-    elif index.exists():
-        needed = ["config.json", *json.loads(index.read_bytes())["weight_map"].values()]
-    else:
-        needed = ["config.json", "model.safetensors"]
-    return [*needed, "tokenizer_config.json", *(path.name for path in model.glob("*.json"))]
+    for name, digest in (listed or {}).items():
+        if not (model / name).is_file():
+            return f"{model / name} is missing"
+        if not _is_whole(model / name, digest):
+            return f"{model / name} is cut short or changed"
+    return None
 
 
 def _is_whole(path: Path, digest: str | None) -> bool:
-    if digest is not None:
-        return files.hash_file(path) == digest
-    if path.suffix == ".safetensors":
-        # Opening checks the header against the file's length.
-        with safe_open(path, framework="numpy") as weights:
-            return bool(weights.keys())
-    if path.suffix == ".json":
-        json.loads(path.read_bytes())
-    return path.stat().st_size > 0
+    try:
+        if path.suffix == ".json":
+            json.loads(path.read_bytes())
+        return files.hash_file(path) == digest if digest else path.stat().st_size > 0
+    except (OSError, ValueError):
+        return False
