@@ -33,7 +33,7 @@ JOBS = {
         {"kind": "multiple_choice", "template": "{text} is", "choices": ["{a}", "{b}", " dull"]},
     ),
     "completion": ("causal", WRITTEN),
-    "chat": ("causal", {"messages_column": "messages"}),
+    "chat": ("causal", {"kind": "completion", "messages_column": "messages"}),
     "encoder-decoder": ("bart", WRITTEN | {"max_new_tokens": 5}),
     "question_answering": (
         "causal",
