@@ -105,6 +105,8 @@ def _incomplete(request: Request, place: int, column: str) -> UserError:
 
 
 def _clean_cell(value: Any, request: Request, place: int, column: int, depth: int = 0) -> Any:
+    if type(value) is str and value.isascii():
+        return value
     if depth > MAX_NESTING:
         raise request.error(place, f"the row is nested deeper than the limit of {MAX_NESTING}.")
     if isinstance(value, dict):

@@ -105,6 +105,8 @@ def _speaker(value: Any) -> str | None:
 
 
 def _message(given: Mapping[str, Any]) -> Message:
+    if len(given) == 2 and given.get("role") in ROLES and type(given.get("content")) is str:
+        return dict(given)  # Most are in this form already.
     rest = {key: value for key, value in given.items() if value is not None}
     speaker, name = _speaker(given), rest.pop("role" if rest.get("role") else "from")
     message = {"role": _ROLE_OF.get(speaker or "", name)}
