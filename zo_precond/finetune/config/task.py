@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from zo_precond.finetune.config.kinds import FIXED_LENGTHS, KINDS, PROBLEM_TYPES, Labelled
 from zo_precond.finetune.config.reward import names_function
 from zo_precond.finetune.config.template import MASK, Template
 from zo_precond.settings.base import Section
@@ -24,53 +25,6 @@ Kind = Literal[
 
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
-_LABELLED = ("classification", "classification_head", "multiple_choice")
-# The kinds that train a head of their own, and what transformers calls each.
-PROBLEM_TYPES = {
-    "classification_head": "single_label_classification",
-    "regression": "regression",
-    "multi_label": "multi_label_classification",
-}
-_WRITTEN = ("completion", "question_answering")
-
-# The keys that only some kinds read.
-_KINDS_OF_KEY = {
-    "label_column": (*_LABELLED, "regression", "multi_label", "preference"),
-    "feedback": ("preference",),
-    "beta": (*_WRITTEN, "reward", "preference"),
-    "label_columns": ("multi_label",),
-    "label_separator": ("multi_label",),
-    "decimal_mark": ("regression",),
-    "score_center": ("regression",),
-    "score_scale": ("regression",),
-    "calibrate": _LABELLED,
-    "label_words": ("classification",),
-    "label_aliases": ("classification", "classification_head", "preference"),
-    "labels": ("classification_head", "multiple_choice", "multi_label"),
-    "choices": ("multiple_choice",),
-    "choices_column": ("multiple_choice",),
-    "average_tokens": ("classification", "multiple_choice"),
-    "completion": ("completion",),
-    "messages_column": ("completion", "reward"),
-    "chat_format": ("completion", "reward", "preference"),
-    "chat_template": ("completion", "reward", "preference"),
-    "chat_template_kwargs": ("completion", "reward", "preference"),
-    "figures": (*_WRITTEN, "reward"),
-    "learn_replies": ("completion",),
-    "system": ("completion", "reward", "preference"),
-    "end_documents": ("language_modeling",),
-    "answers_column": ("question_answering",),
-    "pack": ("language_modeling",),
-    "max_new_tokens": (*_WRITTEN, "language_modeling", "reward", "preference"),
-    "temperature": (*_WRITTEN, "reward"),
-    "num_generations": (*_WRITTEN, "reward"),
-}
-_KINDS_OF_OBJECTIVE = {
-    "accuracy": _LABELLED,
-    "f1": _LABELLED + _WRITTEN,
-    "exact_match": _WRITTEN,
-    "reward": (*_LABELLED, *_WRITTEN, "reward"),
-}
 CHAT_COLUMNS = {
     "prompt_completion": ("prompt", "completion"),
     "messages": ("messages",),
@@ -82,15 +36,8 @@ _BUILT_IN_FIGURES = (
     *("loss", "general_loss", "exact_match", "f1", "valid_json", "json_match", "tool_match"),
     *("reward", "length", "drift", "distinct", "repetitive", "shared_phrase", "rmse", "mae"),
 )
-# For the kinds that have no replies to go by.
-_FIXED_LENGTHS = {"max_length": 512, "max_new_tokens": 32}
 # Earlier runs of every kind hold these.
-_NO_SAMPLING = {"temperature": 0, "num_generations": 1}
-_DEFAULT_TEMPLATES = {
-    **dict.fromkeys(PROBLEM_TYPES, "{text}"),
-    "question_answering": "{context}\nQuestion: {question}\nAnswer:",
-    "language_modeling": "{text}",
-}
+_HARMLESS = FIXED_LENGTHS | {"temperature": 0, "num_generations": 1}
 
 
 class Sampling(NamedTuple):
@@ -304,7 +251,7 @@ class TaskConfig(Section):
     @property
     def prompt(self) -> Template:
         """The template in force."""
-        default = "{prompt}" if self.kind in ("completion", "reward", "preference") else ""
+        default = "{prompt}" if "chat_format" in KINDS[self.kind].keys else ""
         return Template.parse(default if self.template is None else self.template)
 
     @property
@@ -372,18 +319,10 @@ class TaskConfig(Section):
 
     def columns(self) -> list[str]:
         """The columns that training and evaluation need."""
-        if self.kind == "preference":
-            prompt = ["prompt"] * (self.reply_columns == ["completion"])
-            return prompt + self.reply_columns + [self.label_column] * (self.feedback == "ratings")
-        names = self.input_columns()
-        if self.kind in (*_LABELLED, "regression"):
-            names.append(self.label_column)
-        elif self.kind == "question_answering":
-            names.append(self.answers_column)
-        elif self.is_chat:
-            names += self.chat_columns() if self.kind != "reward" else []
-        elif self.kind == "completion":
-            names += Template.parse(self.completion).columns
+        # A preference's prompt may stand within its replies.
+        is_optional = self.kind == "preference" and self.reply_columns != ["completion"]
+        names = [] if is_optional else self.input_columns()
+        names += KINDS[self.kind].learned_columns(self)
         return list(dict.fromkeys(names + self.reward_columns))
 
     def content_columns(self) -> list[str]:
@@ -399,7 +338,7 @@ class TaskConfig(Section):
 
     @property
     def has_labels(self) -> bool:
-        return self.kind in _LABELLED
+        return isinstance(KINDS[self.kind], Labelled)
 
     @property
     def has_head(self) -> bool:
@@ -460,48 +399,27 @@ class TaskConfig(Section):
         return value
 
     @model_validator(mode="after")
-    def _check_keys_apply(self) -> Self:
-        for key, kinds in _KINDS_OF_KEY.items():
-            defaults = (
-                TaskConfig.model_fields[key].default,
-                (_FIXED_LENGTHS | _NO_SAMPLING).get(key),
-            )
-            if self.kind not in kinds and getattr(self, key) not in defaults:
+    def _take_kind(self) -> Self:
+        own = KINDS[self.kind]
+        for key in (key for kind in KINDS.values() for key in kind.keys if key not in own.keys):
+            if getattr(self, key) not in (TaskConfig.model_fields[key].default, _HARMLESS.get(key)):
+                others = " or ".join(name for name, kind in KINDS.items() if key in kind.keys)
                 raise ValueError(
-                    f"{key} is for kind {' or '.join(kinds)}, not {self.kind}. "
-                    "Remove it, or change task.kind"
+                    f"{key} is for kind {others}, not {self.kind}. Remove it, or change task.kind"
                 )
-        kinds = _KINDS_OF_OBJECTIVE.get(self.objective, (self.kind,))
-        if self.kind not in kinds:
-            raise ValueError(
-                f"objective {self.objective} is for kind {' or '.join(kinds)}, not {self.kind}"
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _apply_defaults_of_kind(self) -> Self:
-        self.default_to(template=_DEFAULT_TEMPLATES.get(self.kind))
-        if self.kind == "preference":
-            self.default_to(beta=0.1, chat_format="auto")
-        elif self.kind not in _WRITTEN:
-            self.default_to(**_FIXED_LENGTHS)
-        if self.kind == "language_modeling":
-            self.default_to(end_documents=True)
-        if self.kind in ("completion", "reward") and not self._has_templates:
+        if (objective := self.objective) not in own.objectives:
+            others = " or ".join(name for name, k in KINDS.items() if objective in k.objectives)
+            raise ValueError(f"objective {objective} is for kind {others}, not {self.kind}")
+        self.default_to(**own.defaults)
+        if "messages_column" in own.keys and not self._has_templates:
             self.default_to(chat_format="messages" if self.messages_column else "auto")
-            self.default_to(learn_replies="all" if self.kind == "completion" else None)
+            self.default_to(learn_replies="all" if "learn_replies" in own.keys else None)
         return self
 
     @model_validator(mode="after")
     def _check_templates(self) -> Self:
-        if self.kind == "preference" and self.template is not None:
-            raise ValueError("kind preference has no template. Name columns with data.columns")
-        is_whole = self.chat_format in ("messages", "sharegpt") and self.feedback != "ratings"
-        if self.kind == "preference" and (is_whole or self.chat_format in ("alpaca", "rendered")):
-            raise ValueError(
-                "for kind preference, chat_format is auto, none or prompt_completion. With "
-                "feedback ratings, it may also be messages or sharegpt"
-            )
+        for fault in KINDS[self.kind].faults(self):
+            raise ValueError(fault)
         if self.chat_format == "rendered" and self.objective != "loss":
             raise ValueError("chat_format rendered is for the objective loss. Give messages")
         if self._has_templates and (self.is_chat or self.chat_format == "auto"):
@@ -525,34 +443,8 @@ class TaskConfig(Section):
         return self
 
     @model_validator(mode="after")
-    def _check_classes(self) -> Self:
-        if self.kind == "classification" and len(self.label_words) < 2:
-            raise ValueError(
-                'label_words needs a word for each label, as in {0: " terrible", 1: " great"}'
-            )
-        for label, word in self.label_words.items():
-            if not word.strip():
-                raise ValueError(f"label_words has no word for the label {label!r}. Give it one")
-        if self.kind == "classification_head" and len(self.labels) < 2:
-            raise ValueError("labels must list every label, as in [negative, positive]")
-        if self.label_columns and self.labels not in ([], self.label_columns):
-            raise ValueError("label_columns names the tags. Remove labels")
-        if self.kind == "multi_label" and len(self.label_columns or self.labels) == 1:
-            raise ValueError("multi_label needs two or more tags. For one, use classification")
-        if self.kind == "multiple_choice":
-            if bool(self.choices) == bool(self.choices_column) or len(self.choices) == 1:
-                raise ValueError(
-                    'give either two or more choices, as in [" {a}", " {b}"], or choices_column'
-                )
-            if self.choices and self.labels and len(self.labels) != len(self.choices):
-                raise ValueError("labels must have one label for each of the choices")
-        return self
-
-    @model_validator(mode="after")
     def _check_sampling(self) -> Self:
-        if self.kind == "preference":
-            if not self.beta:
-                raise ValueError("for kind preference, beta must be above 0")
+        if "temperature" not in KINDS[self.kind].keys:
             return self
         compares = (self.num_generations or 1) > 1
         stated = {"temperature": self.temperature, "num_generations": compares, "beta": self.beta}
@@ -592,8 +484,4 @@ class TaskConfig(Section):
                 )
         if self.reward_weights and len(self.reward_weights) != len(self.rewards):
             raise ValueError("reward_weights must have one weight for each reward")
-        if self.kind in ("regression", "multi_label", "preference"):
-            raise ValueError(f"kind {self.kind} has no use for a reward. Remove it")
-        if self.kind == "language_modeling":
-            raise ValueError("language_modeling has no prediction to reward. Use kind completion")
         return self

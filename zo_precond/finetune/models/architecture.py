@@ -5,7 +5,7 @@ from typing import Any
 
 import transformers
 
-from zo_precond.finetune.config.task import PROBLEM_TYPES
+from zo_precond.finetune.config.kinds import PROBLEM_TYPES
 from zo_precond.settings.errors import UserError
 
 

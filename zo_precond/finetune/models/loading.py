@@ -9,8 +9,9 @@ import torch
 import transformers
 from transformers.activations import FastGELUActivation, NewGELUActivation
 
+from zo_precond.finetune.config.kinds import PROBLEM_TYPES
 from zo_precond.finetune.config.model import ModelConfig, is_gguf
-from zo_precond.finetune.config.task import PROBLEM_TYPES, TaskConfig
+from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.data.fields.labels import canonical_label
 from zo_precond.finetune.models import fingerprint
 from zo_precond.finetune.models.adapting.adapters import add_adapter

@@ -167,7 +167,7 @@ def _function(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _has_name(given: dict[str, Any]) -> bool:
-    return isinstance(_function(given).get("name"), str)
+    return isinstance(name := _function(given).get("name"), str) and bool(name.strip())
 
 
 def _objects(value: Any) -> list[dict[str, Any]] | None:

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from zo_precond.finetune.config.task import PROBLEM_TYPES
+from zo_precond.finetune.config.kinds import PROBLEM_TYPES
 from zo_precond.finetune.outputs import files
 from zo_precond.finetune.outputs.folder import RunFolder
 from zo_precond.finetune.outputs.records import Record
