@@ -4,7 +4,9 @@
 #   zo-precond evaluate RUN data.validation_split=validation
 #
 # The second command gives a point's test figures. The set-up is that of Malladi et al. (2023),
-# from github.com/princeton-nlp/MeZO. docs/optimizer.md lists what differs.
+# from github.com/princeton-nlp/MeZO. MeZO gets that repository's rate for OPT-13B, and ten times
+# that. This draws other rows than its scripts do, keeps any space at a sentence's end, and chooses
+# the precision and the times of evaluations as any run does.
 version: 2
 model:
   name: facebook/opt-1.3b

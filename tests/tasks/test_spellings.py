@@ -160,6 +160,17 @@ def test_a_template_s_variables_come_from_the_rows(read):
         read("qwen3", [row | {"chat_template_kwargs": {"chat_template": "{{ 1 }}"}}])
 
 
+def test_a_result_may_be_a_list_of_objects_and_a_list_of_calls_empty(read):
+    result = [{"type": "café", "open": True}]
+    messages = [said("user", "a"), said("tool", result), said("assistant", "b", tool_calls="[]")]
+    task, (example,) = read("qwen2_5", [{"messages": messages}])
+    assert json.dumps(result, ensure_ascii=False) in task.loaded.tokenizer.decode(example.prompt)
+    assert example.calls is None
+    messages[-1]["weight"] = 0.5
+    with pytest.raises(UserError, match="weight must be 0 or 1"):
+        read("qwen2_5", [{"messages": messages}])
+
+
 def test_a_null_argument_stays_where_the_tool_requires_it(read):
     calls = [call("tide", port=None, sum=None)]
     row = {"messages": [said("user", "when?"), said("assistant", "", tool_calls=calls)]}

@@ -46,6 +46,8 @@ def read_conversation(
         messages, context = [_said("system", system), *messages], context + 1
     tools, options = read_tools(extras.get("tools")), _options(extras.get("chat_template_kwargs"))
     weights = [[message.pop(name, 1) for name in _WEIGHTS] for message in messages]
+    if any(weight not in (0, 1) for own in weights for weight in own):
+        raise RowError("a message's weight must be 0 or 1, since a reply is learned or is not.")
     for message in messages:
         for call in message.get("tool_calls", ()):
             call["function"]["arguments"] = _own_arguments(call["function"], tools)

@@ -28,6 +28,7 @@ THINK, END_THINK = "<think>", "</think>"
 NO_PICTURES = "Pictures, sound and files cannot be trained on from a config"
 
 _PRINTED = re.compile(r"""\s*(\[\s*)?(\{\s*'|\[\s*['"]|array\()""")
+_PART = re.compile(r"((input|output)_)?(text|image|audio|video)(_url)?$")
 _MEANT_AS_MESSAGES = re.compile(r"""\s*\[\s*\{\s*(['"])(role|from|content)\1\s*:""")
 
 
@@ -106,7 +107,7 @@ def _speaker(value: Any) -> str | None:
 
 def _message(given: Mapping[str, Any]) -> Message:
     if len(given) == 2 and given.get("role") in ROLES and type(given.get("content")) is str:
-        return dict(given)  # Most are in this form already.
+        return {"role": given["role"], "content": given["content"]}  # As most are.
     rest = {key: value for key, value in given.items() if value is not None}
     speaker, name = _speaker(given), rest.pop("role" if rest.get("role") else "from")
     message = {"role": _ROLE_OF.get(speaker or "", name)}
@@ -115,9 +116,10 @@ def _message(given: Mapping[str, Any]) -> Message:
     calls = _take(rest, ("tool_calls", "function_call"))
     if speaker == "function_call":
         content, calls = "", content
+    calls = structure(calls)
     if content is None and not (calls or reasoning):
         raise IncompleteRowError(f'a message of the role {shorten(name)!r} has no "content".')
-    if isinstance(content, list) and all(isinstance(p, dict) and "type" in p for p in content):
+    if _is_parts(content, message["role"]):
         parts = [_part(without_nulls(part)) for part in content]
         content = "".join(text for is_thought, text in parts if not is_thought)
         reasoning += "".join(text for is_thought, text in parts if is_thought)
@@ -125,7 +127,7 @@ def _message(given: Mapping[str, Any]) -> Message:
     if reasoning.strip():
         message["reasoning_content"] = reasoning.strip()
     if calls:
-        if (objects := _objects(structure(calls))) is None:
+        if (objects := _objects(calls)) is None:
             raise IncompleteRowError(f"its call is not JSON: {shorten(cell_text(calls))!r}.")
         message["tool_calls"] = list(map(_call, objects))
     return message | {key: value for key, value in rest.items() if value not in ("", [])}
@@ -135,6 +137,14 @@ def _take(fields: dict[str, Any], names: tuple[str, ...]) -> Any:
     """Remove the first of `names` that holds something, or else the first that is there."""
     present = [name for name in names if name in fields]
     return fields.pop(next(filter(fields.get, present), present[0])) if present else None
+
+
+def _is_parts(content: Any, role: str) -> bool:
+    """A tool's result may be any list of objects that have a type."""
+    return isinstance(content, list) and all(
+        isinstance(part, dict) and "type" in part and (role != "tool" or _PART.match(str(part["type"])))
+        for part in content
+    )
 
 
 def _part(part: dict[str, Any]) -> tuple[bool, str]:
