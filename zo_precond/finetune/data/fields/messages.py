@@ -142,7 +142,9 @@ def _take(fields: dict[str, Any], names: tuple[str, ...]) -> Any:
 def _is_parts(content: Any, role: str) -> bool:
     """A tool's result may be any list of objects that have a type."""
     return isinstance(content, list) and all(
-        isinstance(part, dict) and "type" in part and (role != "tool" or _PART.match(str(part["type"])))
+        isinstance(part, dict)
+        and "type" in part
+        and (role != "tool" or _PART.match(str(part["type"])))
         for part in content
     )
 
