@@ -8,6 +8,7 @@ import yaml
 from pydantic.fields import FieldInfo
 
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.config.migration import RETIRED_KEYS
 from zo_precond.settings import schema
 
 PAGE = Path(__file__).with_name("config.md")
@@ -68,7 +69,8 @@ def render() -> str:
         table({name: field for name, field in fields.items() if name not in sections}),
     ]
     for name, field in sections.items():
-        keys = table(schema.fields_of(field.annotation))
+        own = schema.fields_of(field.annotation)
+        keys = table({key: own[key] for key in own if f"{name}.{key}" not in RETIRED_KEYS})
         parts += [f"## `{name}`\n", f"{field.description}\n", keys]
     return "\n".join(parts)
 

@@ -34,7 +34,7 @@ def write_config(folder, rows, model="base", task=None, **train):
     (folder / "rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     config = {
         "model": {"name": str(model), "autocast": False},
-        "data": {"train": "rows.jsonl", "validation": "rows.jsonl", "split_by": "position"},
+        "data": {"train": "rows.jsonl", "validation": "rows.jsonl"},
         "task": task or {},
         "train": {"steps": 0, "batch_size": 4, "eval_every": 0, **train},
         "output_dir": str(folder / "run"),

@@ -11,6 +11,7 @@ from tiny_runs import ROOT, summary_of
 from zo_precond.cli import main
 from zo_precond.finetune.commands.saved_run import load_run_or_config
 from zo_precond.finetune.config import load_config
+from zo_precond.finetune.config.migration import RETIRED_KEYS
 from zo_precond.finetune.training.job import load_data
 from zo_precond.settings.errors import UserError
 
@@ -42,6 +43,18 @@ def trained(train, *overrides):
     return map(texts, load_data(load_config("run/config.yaml"))[1])
 
 
+@pytest.fixture
+def earlier_release(monkeypatch):
+    monkeypatch.delitem(RETIRED_KEYS, "data.split_by")
+
+
+@pytest.mark.parametrize("setting", ["data.split_by=position", "task.long_chats=cut"])
+def test_a_new_run_refuses_a_retired_key(train, capsys, setting):
+    assert train("run", "task={kind: completion}", setting) == 2
+    assert "only for runs that began with it" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("earlier_release")
 @pytest.mark.parametrize("split_by", ["content", "position"])
 def test_shuffling_copying_and_adding_rows_never_gets_one_scored(train, split_by):
     learned, held_out = trained(train, f"data.split_by={split_by}")
@@ -91,6 +104,7 @@ def as_an_earlier_release_left_it():
     config.write_text(config.read_text().replace("  split_by: position\n", ""))
 
 
+@pytest.mark.usefixtures("earlier_release")
 def test_an_earlier_run_keeps_its_split_and_refuses_changed_data(train, job):
     learned, held_out = trained(train, "data.split_by=position")
     as_an_earlier_release_left_it()

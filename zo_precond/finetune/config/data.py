@@ -51,10 +51,7 @@ class DataConfig(Section):
         description="The share to hold out when there are no validation rows.",
     )
     split_by: Literal["prompt", "content", "position"] = Field(
-        default="prompt",
-        description="`content` keeps copies of a text together, gives each label its share, and "
-        "validates on no training row. `prompt` also keeps preferences for one prompt together. "
-        "`position` only draws rows by their number.",
+        default="prompt", description="How a stored run held out its validation rows."
     )
     max_train_rows: int | None = Field(
         default=None, ge=1, description="Train on a seeded subset of at most this many rows."

@@ -20,6 +20,8 @@ _TEMPLATES = {
     "language_modeling": "{text}",
 }
 STEPS_WITH_NO_LIMIT = 1000
+# Only a stored run, or a config of version 1, may have another value for these.
+RETIRED_KEYS = {"data.split_by": "prompt", "task.long_chats": "split"}
 # For a stored run that began before the key existed.
 LATER_KEYS: dict[str, Any] = {
     "model.add_tokens": [],

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 from pydantic import Field, model_validator
 
 from zo_precond.finetune.config.data import DataConfig
-from zo_precond.finetune.config.migration import from_version_1
+from zo_precond.finetune.config.migration import RETIRED_KEYS, from_version_1
 from zo_precond.finetune.config.model import ModelConfig
 from zo_precond.finetune.config.optimizer import NOT_FOR_MEZO, OptimizerConfig
 from zo_precond.finetune.config.relocation import follow_move
@@ -49,11 +49,15 @@ class RunConfig(Section):
         description="The folder for the results, relative to the working directory.",
     )
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _migrate(cls, values: Any) -> Any:
-        is_old = isinstance(values, dict) and values.get("version") == 1
-        return from_version_1(values) if is_old else values
+    def _migrate(cls, values: Any, validate: Any) -> Any:
+        if not isinstance(values, dict) or values.get("version") != 1:
+            return validate(values)
+        config = validate(from_version_1(values))
+        for section, key in (dotted.split(".") for dotted in RETIRED_KEYS):
+            getattr(config, section).model_fields_set.discard(key)
+        return config
 
     def starting_as(self, run: "RunConfig") -> "RunConfig":
         """This config, with the model and the chat template that `run` began with."""

@@ -172,9 +172,7 @@ class TaskConfig(Section):
         "all training rows share, if they do.",
     )
     long_chats: Literal["split", "cut"] = Field(
-        default="split",
-        description="A conversation beyond `max_length` is `split` into several sequences, so "
-        "that every reply is learned, or is `cut` to its last turns.",
+        default="split", description="What a stored run did with a chat beyond `max_length`."
     )
     date: str | None = Field(
         default=None,

@@ -2,9 +2,11 @@
 
 import json
 import logging
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from zo_precond.finetune.config import RunConfig
+from zo_precond.finetune.config.migration import RETIRED_KEYS
 from zo_precond.finetune.data import Splits
 from zo_precond.finetune.outputs import identity
 from zo_precond.finetune.outputs.folder import RunFolder
@@ -20,7 +22,7 @@ from zo_precond.finetune.training.optimizers import (
 )
 from zo_precond.finetune.training.plan import Plan, make_plan
 from zo_precond.finetune.training.probing import probes_rows
-from zo_precond.settings.errors import shorten
+from zo_precond.settings.errors import UserError, shorten
 from zo_precond.settings.loader import resolve
 from zo_precond.settings.overrides import get_value, set_value
 
@@ -53,6 +55,9 @@ def set_up(
     """
     if earlier:
         config = processes.on_main(inheriting, config, earlier)
+    for key, value in () if earlier else RETIRED_KEYS.items():
+        if config.states(key) and attrgetter(key)(config) != value:
+            raise UserError(f"{key} is only for runs that began with it. Remove it.")
     config = with_optimizer_defaults(config).model_copy(deep=True)
     config.model = config.model.model_copy(update=model)
     config.train.steps, asked_format = config.train.max_steps, config.task.chat_format

@@ -83,7 +83,7 @@ def without_seen_rows(config: RunConfig, splits: Splits) -> Splits:
 def _run_of_model(config: RunConfig) -> RunFolder | None:
     model = Path(os.path.realpath(os.path.expanduser(config.model.name)))
     run = RunFolder(model.parent)
-    return run if model == run.model and run.identity.is_file() else None
+    return run if model in (run.model, run.collapsed_model) and run.identity.is_file() else None
 
 
 def _is_own(config: RunConfig, run: RunFolder) -> bool:
