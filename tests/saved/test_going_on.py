@@ -23,7 +23,7 @@ HEAD = "task={kind: classification_head, labels: [b, a]}"
 @pytest.fixture
 def config(tmp_path):
     tiny_models.causal(tmp_path / "base", "llama", num_hidden_layers=1)
-    return write_config(tmp_path, ROWS, task={"max_new_tokens": 6})
+    return write_config(tmp_path, ROWS, task={"kind": "completion", "max_new_tokens": 6})
 
 
 def test_a_setting_for_an_adapter_applies_or_is_refused(config, tmp_path, capsys):
