@@ -33,7 +33,7 @@ def no_model_loads(monkeypatch):
     [
         (["train.stepz=3"], ["stepz", "steps"]),
         (["train.batch_size=0"], ["train.batch_size"]),
-        (["optimizer.alpha=-1"], ["optimizer.alpha", "above 0"]),
+        (["optimizer.alpha=-1"], ["optimizer.alpha", "greater than 0"]),
         (["optimizer.N=-1"], ["optimizer.num_samples"]),
         (["optimizer={N: 0, probing: weights}"], ["optimizer.N", "preconditioner"]),
         (["optimizer={name: mezo}"], ["optimizer.lr"]),

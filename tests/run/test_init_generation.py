@@ -132,10 +132,13 @@ def test_the_model_is_the_largest_that_fits_in_time(
     assert config.model.dtype == ("mixed" if name in ("SmolLM2-135M", "Qwen2.5-0.5B") else "auto")
 
 
-def test_a_small_model_in_half_precision_is_trained_and_saved_in_float32(monkeypatch, capsys):
+@pytest.mark.parametrize("names", [["b"], ["chosen", "rejected"]])
+def test_a_small_model_in_half_precision_is_trained_and_saved_in_float32(
+    monkeypatch, capsys, names
+):
     tiny_models.causal("half", "llama", dtype=torch.bfloat16, max_position_embeddings=256)
     monkeypatch.setattr(loading, "has_fast_products", lambda *_: True)
-    rows = [{"a": note(n), "b": booking(n)} for n in range(12)]
+    rows = [{"prompt": note(n)} | {name: f"it is {name}" for name in names} for n in range(12)]
     configured(rows, "train.steps=1", model="half")
     assert main(["train", "job.yaml"]) == 0
     assert "in float32 with products in bfloat16" in capsys.readouterr().err

@@ -57,6 +57,7 @@ CASES = [
     ("question_writing", "t5", ["task.objective=f1", "task.max_new_tokens=2"]),
     ("language_modeling", "gpt2", ["task.max_length=8"]),
     ("chat", "llama", []),
+    ("tool_calls", "llama", ["task.max_new_tokens=2"]),
     ("gpu_1b", "llama", []),
     ("gpu_7b", "llama", []),
 ]

@@ -80,7 +80,9 @@ def _settings(task: TaskConfig, system: str | None, stated: set[str]) -> TaskCon
     if task.writes and not task.is_chat and task.chat_format != "auto":
         plain: dict[str, Any] = {"objective": "loss", "pack": False}
         if len(task.input_columns()) > 1:
-            logger.warning("A line fills only one column, so type the whole: %r", task.template)
+            logger.warning(
+                "The prompt has several columns. Fill in %r, and type that.", task.template
+            )
             plain["template"] = "{prompt}"
         return task.without_functions().model_copy(update=plain)
     if not task.writes:

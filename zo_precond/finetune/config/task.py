@@ -470,7 +470,8 @@ class TaskConfig(Section):
     @model_validator(mode="after")
     def _check_reward(self) -> Self:
         if not self.reward:
-            if self.objective == "reward" or self.reward_columns or self.reward_weights:
+            has_columns = self.reward_columns and not self.figures
+            if self.objective == "reward" or has_columns or self.reward_weights:
                 raise ValueError("name the reward function, as in task.reward=rewards.py:score")
             return self
         for reference in self.rewards:

@@ -46,7 +46,7 @@ def prompt_format(task: TaskConfig, loaded: LoadedModel) -> PromptFormat:
     template = task.prompt.without_final_spaces()[0]
     if len(template.slots) != 1:
         logger.warning(
-            "A message fills only one column, so send the whole prompt as the message: %r",
+            "The prompt has several columns. Fill in %r yourself, and send that as the message.",
             task.template,
         )
         template = Template.parse("{prompt}")

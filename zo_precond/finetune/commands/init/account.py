@@ -27,7 +27,7 @@ def describe(
     learns = in_data(name for name in task.columns() if name not in inputs + task.reward_columns)
     learns += in_data(task.tag_columns)
     if task.kind == "preference":  # Its prompt may be within the replies.
-        reads = in_data(optional)
+        reads, learns = in_data(optional), in_data(n for n in task.columns() if n != "prompt")
     counts = [f"{shorten(label, 30)} ({count:,})" for label, count in list(labels.items())[:12]]
     lines = {
         "Task": roles.task.replace("_", " "),

@@ -110,7 +110,8 @@ def _make_fit(draft: Draft, roles: Roles, model: Model, work: Work, machine: Mac
     keys = ("adapter", "quantize", "device_map")
     if model.size is None or any(draft.get(f"model.{key}") for key in keys):
         return
-    is_open = roles.task in ("chat", "completion") and not draft.get("model.dtype")
+    is_served = roles.task in ("chat", "completion", "preference", "reward")
+    is_open = is_served and not draft.get("model.dtype")
     if is_open and not model.is_quantized and can_widen(model.size, work, machine):
         comment = "Weights in float32, so that the model replies here as it will once exported."
         draft.set("model.dtype", "mixed", comment)

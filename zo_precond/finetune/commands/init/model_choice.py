@@ -73,7 +73,9 @@ def choose_model(roles: Roles, work: Work, machine: Machine) -> Model:
     ):
         return _BASE
     # A reward's time goes into generation, which the rows do not show.
-    return _CHAT if roles.task == "reward" else _largest_chat(roles, work, machine)
+    if roles.task == "reward":
+        return replace(_CHAT, size=_ENGLISH_CHATS[_CHAT.name])
+    return _largest_chat(roles, work, machine)
 
 
 def _largest_chat(roles: Roles, work: Work, machine: Machine) -> Model:
