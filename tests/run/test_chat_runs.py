@@ -14,6 +14,7 @@ from tiny_runs import snapshot, summary_of
 from zo_precond.cli import main
 from zo_precond.finetune.commands.preview import preview
 from zo_precond.finetune.config import load_config
+from zo_precond.finetune.data.fields import chat_formats
 from zo_precond.finetune.data.fields.preferences import read_feedback
 from zo_precond.finetune.data.fields.rows import each_row
 from zo_precond.finetune.training.job import load_data
@@ -177,3 +178,17 @@ def test_a_run_that_began_on_misread_calls_predicts_and_does_not_go_on(init, cap
     assert ("misread the tool calls" in capsys.readouterr().err) == is_misread
     assert (snapshot(Path("runs/job")) == before) == is_misread
     assert main(["predict", "runs/job", "--text", "tide?"]) == 0
+
+
+def test_a_run_that_learned_messages_as_text_does_not_go_on(base, monkeypatch, capsys):
+    reply = [{"role": "assistant", "content": "b"}]
+    save([{"prompt": f"a {n}", "completion": reply} for n in range(6)], Path("rows.jsonl"), "jsonl")
+    config = {"model": {"name": base}, "data": {"train": "rows.jsonl"}, "output_dir": "run"}
+    Path("job.yaml").write_text(json.dumps(config | {"task": {"max_new_tokens": 2}}))
+    with monkeypatch.context() as earlier:
+        earlier.setattr(chat_formats, "_has_messages", lambda row: False)
+        assert main(["train", "job.yaml", "train.steps=1", "optimizer.N=0"]) == 0
+    stored = json.loads((path := Path("run/run.json")).read_text())
+    path.write_text(json.dumps({key: stored[key] for key in stored.keys() - {"reading"}}))
+    assert main(["train", "job.yaml", "train.steps=2"]) == 2
+    assert "misread the messages" in capsys.readouterr().err

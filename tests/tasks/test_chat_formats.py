@@ -111,6 +111,15 @@ def test_plain_prompts_stay_plain_unless_asked(config_file):
     assert shown(path, "task.chat_format=prompt_completion") == ONE_TURN
 
 
+def test_messages_are_never_learned_as_text_and_other_json_is(config_file):
+    plain = {"prompt": "one\n\ntwo", "completion": "red"}
+    assert shown(config_file([plain, FORMATS["prompt_completion"]])) == ONE_TURN
+    with pytest.raises(UserError, match=r"line 2: its messages are cut short"):
+        shown(config_file([plain | {"prompt": json.dumps([ASKED])[:-5]}], "csv"))
+    path = config_file([{"prompt": "a", "completion": [{"role": "cook"}]}])
+    assert shown(path) == 'a⟦[{"role": "cook"}]<eos>⟧'
+
+
 def test_further_columns_reach_the_template(config_file, tmp_path):
     model = tiny_models.causal(tmp_path / "model", max_position_embeddings=256)
     (model / "chat_template.jinja").write_text(

@@ -14,6 +14,7 @@ from zo_precond.finetune.data.fields.screening import conversations_of
 from zo_precond.finetune.models.template_defaults import without_defaults
 from zo_precond.finetune.outputs import identity
 from zo_precond.finetune.outputs.folder import RunFolder
+from zo_precond.finetune.outputs.stored_settings import settings_of
 from zo_precond.finetune.training.job import Job
 from zo_precond.settings.errors import UserError
 
@@ -22,8 +23,10 @@ def check_read_rightly(folder: RunFolder, job: Job, rows: Any) -> None:
     task, tokenizer = job.task.config, job.loaded.tokenizer
     if not task.is_chat or "reading" in identity.read_identity(folder):
         return
+    # Only rows that were found to be plain text left this open.
+    as_text = "messages" if settings_of(folder).get("task.chat_format") == "auto" else None
     for number, row in enumerate(each_row(rows), start=1):
-        if part := next(_misread(row, conversations_of(task, row), tokenizer), None):
+        if part := next(_misread(row, conversations_of(task, row), tokenizer), as_text):
             raise UserError(
                 f"The run in {folder.path} cannot go on, because the release that began it misread "
                 f"the {part} in its data ({row_place(rows, 'training', number)}). Its model still "

@@ -3,21 +3,20 @@
 import re
 import string
 import unicodedata
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from zo_precond.finetune.commands.init.model_choice import Model
 from zo_precond.finetune.data.fields.labels import canonical_label, fold
+from zo_precond.finetune.data.fields.targets import commonest_spellings
 from zo_precond.settings.errors import UserError, shorten, suggest
 
 
 def count_labels(cells: Iterable[str]) -> dict[str, int]:
     """The rows of each label, under its commonest spelling. Numbers are in order of size."""
-    spellings: dict[str, Counter[str]] = defaultdict(Counter)
-    for cell, count in Counter(cells).items():
-        spellings[canonical_label(cell)][cell.strip()] += count
-    order = sorted(spellings, key=lambda label: (len(label) * label.isdecimal(), label))
-    return {spellings[label].most_common(1)[0][0]: spellings[label].total() for label in order}
+    counts = Counter(cell.strip() for cell in cells)
+    rows = Counter(map(canonical_label, counts.elements()))
+    return {label: rows[canonical_label(label)] for label in commonest_spellings(counts)}
 
 
 def label_words(labels: Sequence[str], given: Sequence[str], model: Model) -> dict[str, str]:

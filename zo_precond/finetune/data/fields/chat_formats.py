@@ -15,7 +15,7 @@ from zo_precond.finetune.config.task import CHAT_COLUMNS, TaskConfig
 from zo_precond.finetune.config.template import Template
 from zo_precond.finetune.data.fields.head_rows import settle_scores, settle_tags
 from zo_precond.finetune.data.fields.labels import name_words
-from zo_precond.finetune.data.fields.messages import NO_PICTURES, holds_messages
+from zo_precond.finetune.data.fields.messages import NO_PICTURES, read_messages
 from zo_precond.finetune.data.fields.preferences import may_rate, read_feedback, with_form_of
 from zo_precond.finetune.data.fields.row_error import RowError
 from zo_precond.finetune.data.fields.rows import check_reward_columns, each_row
@@ -78,7 +78,7 @@ def load_task_splits(task: TaskConfig, data: DataConfig, seed: int) -> tuple[Tas
     # These two columns hold plain text as often as messages.
     is_guess = task.chat_format == "auto" and found.chat_format == "prompt_completion"
     may_be_plain = is_guess and task.kind == "completion" and not task.chat_template
-    if may_be_plain and not any(holds_messages(first[name]) for name in found.chat_columns()):
+    if may_be_plain and not any(map(_has_messages, each_row(splits.train))):
         found = task.model_copy(update={"chat_format": "none"})
     if task.kind in ("completion", "preference", "reward"):
         unread = [name for name, is_read in columns.items() if name.strip() and not is_read]
@@ -150,6 +150,13 @@ def _joined_columns(task: TaskConfig) -> list[str]:
         return []
     replies = {"completion": reply.slots[:1], "preference": ("chosen", "rejected", "completion")}
     return [*prompt.slots[-1:], *replies[task.kind]] if task.kind in replies else []
+
+
+def _has_messages(row: Any) -> bool:
+    try:
+        return any(read_messages(row[name]) for name in CHAT_COLUMNS["prompt_completion"])
+    except RowError:  # They are meant as such, and screening will name the row.
+        return True
 
 
 def _check_unread(task: TaskConfig, names: list[str], *, is_quiet: bool) -> None:

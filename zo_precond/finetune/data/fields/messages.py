@@ -94,8 +94,10 @@ def _listed(value: Any) -> list[Any] | None:
         # A JSON reply may have a "role" too, so one that stands alone must be known.
         is_message = _speaker(value) in _ROLE_OF and value.keys() & {*_CONTENTS, "tool_calls"}
         value = [value] if is_message else value.get("messages")
-    is_list = isinstance(value, list) and value and all(map(_speaker, value))
-    return value if is_list else None
+    if not (isinstance(value, list) and all(map(_speaker, value))):
+        return None
+    speaks = (_speaker(one) in _ROLE_OF or one.keys() & {"content", "value"} for one in value)
+    return value if any(speaks) else None
 
 
 def _speaker(value: Any) -> str | None:
