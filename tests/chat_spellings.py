@@ -7,6 +7,7 @@ from importlib.resources import files
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 import tiny_models
 import transformers
 
@@ -40,7 +41,9 @@ MARKERS = {
 
 
 def real_template(name):
-    return (files("trl") / "chat_templates" / f"{name}.jinja").read_text()
+    if not (path := files("trl") / "chat_templates" / f"{name}.jinja").is_file():
+        pytest.skip("The oldest trl ships no templates.")
+    return path.read_text()
 
 
 def model_with(folder, name):

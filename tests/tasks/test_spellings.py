@@ -15,8 +15,6 @@ from zo_precond.finetune.tasks import build_task
 from zo_precond.finetune.training.job import load_data
 from zo_precond.settings.errors import UserError
 
-pytest.importorskip("trl.chat_template_utils")
-
 
 @pytest.fixture(scope="module")
 def folder_with(tmp_path_factory):

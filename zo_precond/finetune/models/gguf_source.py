@@ -16,6 +16,7 @@ from zo_precond.settings.errors import UserError, shorten
 from zo_precond.settings.failures import foreseen_failures
 
 _TOKENS = ("bos", "padding", "eos", "eot", "eom")
+_UNREADABLE = (AttributeError, KeyError, RuntimeError, StrictDataclassError, TypeError, ValueError)
 _SETTINGS = {
     "attention.key_length": "head_dim",
     "attention.sliding_window": "sliding_window",
@@ -40,7 +41,7 @@ class GgufSource(Source):
             try:
                 with foreseen_failures():
                     loaded = auto_class.from_pretrained(empty, gguf_file=self.base, **keywords)
-            except (KeyError, RuntimeError, StrictDataclassError, ValueError) as error:
+            except _UNREADABLE as error:
                 raise self._refusal(" ".join(str(error).split())) from error
         if is_model:
             model, report = loaded
@@ -127,6 +128,7 @@ class GgufSource(Source):
 
     def _refusal(self, cause: str) -> UserError:
         return UserError(
-            f"transformers cannot read {self.base}. Name the model that the file was made from. "
+            f"transformers cannot read {self.base}. Upgrade it, or name the model that "
+            "the file was made from. "
             f"Cause: {shorten(cause, 240)}"
         )

@@ -52,7 +52,7 @@ def without_seen_rows(config: RunConfig, splits: Splits) -> Splits:
     """`splits` with no validation row that is a training row, now or of the run of its model."""
     by_prompt, leaves_out = config.data.split_by == "prompt", config.data.split_by != "position"
     trained, hashes = (content_hashes(config.task, rows, by_prompt=by_prompt) for rows in splits)
-    seen: Any = np.isin(hashes, trained).any(0)
+    seen = _among(hashes, trained)
     is_intended = seen.all() or config.data.validation or config.data.validation_split
     run = _run_of_model(config)
     if run and _is_own(config, run):
@@ -60,9 +60,9 @@ def without_seen_rows(config: RunConfig, splits: Splits) -> Splits:
         # Its own validation rows must give the figures that it reported.
         leaves_out |= digests != stored
         if digests["train"] != stored["train"]:
-            seen |= np.isin(hashes, _trained_rows(run, config)).any(0)
+            seen |= _among(hashes, _trained_rows(run, config))
     elif run and leaves_out:
-        seen |= np.isin(hashes, _trained_rows(run, config)).any(0)
+        seen |= _among(hashes, _trained_rows(run, config))
     if not seen.any():
         return splits
 
@@ -78,6 +78,11 @@ def without_seen_rows(config: RunConfig, splits: Splits) -> Splits:
         )
     logger.warning("%s, so the figures overstate how well the model does on new rows.", overlap)
     return splits
+
+
+def _among(hashes: np.ndarray, known: np.ndarray) -> Any:
+    # NumPy 2.0's other method overflows on 64 bits.
+    return np.isin(hashes, known, kind="sort").any(0)
 
 
 def _run_of_model(config: RunConfig) -> RunFolder | None:
