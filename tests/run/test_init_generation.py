@@ -16,6 +16,8 @@ from zo_precond.finetune.commands.init.machine import Machine
 from zo_precond.finetune.commands.preview import preview
 from zo_precond.finetune.config import load_config
 from zo_precond.finetune.models import loading
+from zo_precond.finetune.tasks import build_task
+from zo_precond.finetune.training.job import load_data
 
 GB = 1e9
 
@@ -93,11 +95,17 @@ def test_the_limits_leave_room_for_the_longest_row_of_all(base):
     rows[-1] = {"messages": conversation("7" * 900, "8 9," * 100, "and?", "no")}
     Path("long.jsonl").write_text(json.dumps(rows[-1]))
     configured(rows, model=base)
-    shown = preview(
-        load_config("job.yaml", ["data.train=long.jsonl", "data.validation=long.jsonl"])
-    )
+    config = load_config("job.yaml", ["data.train=long.jsonl", "data.validation=long.jsonl"])
+    shown = preview(config)
     assert "7" * 900 in shown
     assert "8 9," * 100 in shown
+    # init writes no limits, so those that the task works out are checked.
+    config, splits = load_data(config)
+    task = build_task(config.task, loading.load_model(config.model, config.task))
+    task.encode(splits.train, "training")
+    whole = task.loaded.tokenizer.apply_chat_template(rows[-1]["messages"])["input_ids"]
+    assert len(whole) < task.layout.max_length <= 4096
+    assert 300 < task.loaded.base.generation_config.max_new_tokens < 600
     assert configured(rows[:9], "task.max_new_tokens=7")[0].task.max_new_tokens == 7
 
 

@@ -271,7 +271,7 @@ def test_an_edited_reward_scores_the_start_and_the_best_again(job, tmp_path, sca
     (tmp_path / "scale.py").write_text("SCALE = 1")
     assert main(["train", config, "train.steps=10", "train.keep_checkpoints=1"]) == 0
     before = summary_of(tmp_path / "run")
-    best = before["saved_step"]
+    best = before["saved_step"]  # Steps 2, 4 and 8 are evaluated too, so it need not be the last.
     assert best > 0
     (tmp_path / "scale.py").write_text(f"SCALE = {scale}")
     assert main(["train", config, f"train.steps={steps}"]) == 0

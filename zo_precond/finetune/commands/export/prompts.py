@@ -1,6 +1,5 @@
 """The chat template of the exported model, which gives it prompts as it saw them in training."""
 
-import json
 import logging
 from datetime import date
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 from zo_precond.finetune.config.task import TaskConfig
 from zo_precond.finetune.config.template import Template
 from zo_precond.finetune.models import LoadedModel
+from zo_precond.finetune.models.template_defaults import literal
 from zo_precond.finetune.text.chat_template import CLOCK
 from zo_precond.finetune.text.layouts import CausalLayout
 from zo_precond.finetune.text.turn_markers import PLACEHOLDER, require_chat_template
@@ -51,7 +51,7 @@ def prompt_format(task: TaskConfig, loaded: LoadedModel) -> PromptFormat:
         )
         template = Template.parse("{prompt}")
     before, after = template.literals
-    jinja = f"{{{{ {_text(before)} + messages[-1]['content'] + {_text(after)} }}}}"
+    jinja = f"{{{{ {literal(before)} + messages[-1]['content'] + {literal(after)} }}}}"
     return PromptFormat(jinja, (before, after), starts, _adds_space(tokenizer, ""))
 
 
@@ -72,7 +72,7 @@ def _of_chat(task: TaskConfig, tokenizer: Any, starts: bool) -> PromptFormat:
     if unset := "".join(line for name, line in _UNSET.items() if name in template):
         template = f"{unset}{{{{ '' }}}}{template}"
     if task.system:
-        system = f"{{'role': 'system', 'content': {_text(task.system)}}}"
+        system = f"{{'role': 'system', 'content': {literal(task.system)}}}"
         template = (
             "{% if messages[0]['role'] != 'system' %}"
             f"{{% set messages = [{system}] + messages %}}{{% endif %}}{{{{ '' }}}}{template}"
@@ -88,8 +88,3 @@ def _of_chat(task: TaskConfig, tokenizer: Any, starts: bool) -> PromptFormat:
 
 def _adds_space(tokenizer: Any, before: str) -> bool:
     return _SPACE in "".join(tokenizer.tokenize(f"{before}a")).removeprefix(before)
-
-
-def _text(text: str) -> str:
-    """A Jinja string. The escapes that JSON writes for other control characters are not Jinja's."""
-    return '"' + "".join(json.dumps(c)[1:-1] if c in '"\\\n\r\t' else c for c in text) + '"'

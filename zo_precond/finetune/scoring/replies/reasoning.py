@@ -3,10 +3,10 @@
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from zo_precond.finetune.data.fields.messages import END_THINK, REASONING_FIELDS, THINK
 from zo_precond.finetune.text.turn_markers import PLACEHOLDER, TEMPLATE_ERRORS
 
 _THOUGHT = "6024193875"
-_OPENING, _CLOSING = "<think>", "</think>"
 
 
 class ReplyFormat(NamedTuple):
@@ -33,7 +33,7 @@ def find_reply_format(tokenizer: Any) -> ReplyFormat:
     """Learned from a made-up conversation, with reasoning under each name that templates read."""
     question = [{"role": "user", "content": "a"}]
     reply = {"role": "assistant", "content": PLACEHOLDER}
-    reply |= dict.fromkeys(("reasoning_content", "reasoning", "thinking"), _THOUGHT)
+    reply |= dict.fromkeys(REASONING_FIELDS, _THOUGHT)
     with suppress(*TEMPLATE_ERRORS):
         prompt = tokenizer.apply_chat_template(question, tokenize=False, add_generation_prompt=True)
         head = tokenizer.apply_chat_template([*question, reply], tokenize=False)
@@ -43,12 +43,12 @@ def find_reply_format(tokenizer: Any) -> ReplyFormat:
         if has_reasoning:
             return ReplyFormat("", added.strip(), closing.strip())
         gap = "" if added.strip() else added
-        if _CLOSING in tokenizer.get_chat_template():
-            return ReplyFormat(gap, _OPENING, _CLOSING)
+        if END_THINK in tokenizer.get_chat_template():
+            return ReplyFormat(gap, THINK, END_THINK)
         return ReplyFormat(gap)
     return ReplyFormat()
 
 
 def without_reasoning(text: str) -> str:
     """For a text that spells its reasoning out in the usual tags."""
-    return ReplyFormat("", _OPENING, _CLOSING).split(text)[1]
+    return ReplyFormat("", THINK, END_THINK).split(text)[1]
